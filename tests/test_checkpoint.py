@@ -1,6 +1,7 @@
 """Long runs: checkpoints, kills, Ctrl-C, callbacks and the progress bar."""
 
 import contextlib
+import functools
 import json
 import re
 import select
@@ -53,6 +54,12 @@ def assert_same(result, expected):
     jax.tree.map(np.testing.assert_array_equal, outcome(result), outcome(expected))
 
 
+def assert_close(result, expected):
+    """For two values of maxiter: the history's length makes theirs two compiled programs."""
+    close = functools.partial(np.testing.assert_allclose, rtol=1e-9)
+    jax.tree.map(close, outcome(result), outcome(expected))
+
+
 def files_in(directory):
     return {file: file.read_bytes() for file in directory.rglob("*") if file.is_file()}
 
@@ -60,7 +67,7 @@ def files_in(directory):
 @pytest.fixture(scope="module")
 def original(tmp_path_factory):
     directory = tmp_path_factory.mktemp("original")
-    solve(checkpoint=directory, maxiter=5)
+    solve(checkpoint=directory, callback=stop_at(5))
     return directory
 
 
@@ -79,11 +86,11 @@ def test_a_run_resumes_bit_for_bit_and_repeats_its_answer(saved):
 
 
 def test_limits_count_from_the_start_of_the_run(saved):
-    assert_same(solve(checkpoint=saved, maxiter=5), solve(maxiter=5))
+    assert_close(solve(checkpoint=saved, maxiter=5), solve(maxiter=5))
     lower = solve(checkpoint=saved, maxiter=2)
     assert (lower.nit, lower.status) == (5, Status.MAX_ITERATIONS)
     assert lower.history.fun[5] == lower.fun
-    assert_same(solve(checkpoint=saved, max_evals=15), solve(max_evals=15))
+    assert_close(solve(checkpoint=saved, max_evals=15), solve(max_evals=15))
 
 
 def test_a_run_cut_at_any_evaluation_resumes_exactly(tmp_path):
@@ -121,7 +128,7 @@ def test_new_data_never_inherits_success(tmp_path):
 
 @pytest.mark.parametrize("limit", [{"maxiter": 5}, {"max_evals": 2}])
 def test_new_data_is_evaluated_even_at_a_limit(saved, limit):
-    before = solve(maxiter=5)
+    before = solve(callback=stop_at(5))
     with pytest.warns(UserWarning, match="other data"):
         result = solve(a=2.0, checkpoint=saved, **limit)
     assert not result.success
@@ -130,7 +137,7 @@ def test_new_data_is_evaluated_even_at_a_limit(saved, limit):
 
 
 def test_another_release_restarts_from_the_core(saved, monkeypatch):
-    before = solve(maxiter=5)
+    before = solve(callback=stop_at(5))
     monkeypatch.setattr("importlib.metadata.version", lambda name: "99.0")
     with pytest.warns(UserWarning, match="another release"):
         result = solve(checkpoint=saved, gtol_rel=1e-9)

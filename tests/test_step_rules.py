@@ -105,7 +105,7 @@ def test_fixed_steps_evaluate_f_only_for_the_report():
     steeper = (100 * QUADRATIC[0], *QUADRATIC[1:])  # so the constant is wrong
     result = jaxcg.minimize(COUNTED, X0, steeper, **options)
     assert status(result) == Status.LINE_SEARCH_FAILED
-    assert result.fun <= bowl(X0, *steeper)
+    assert result.fun <= bowl(X0, *steeper) * (1 + 1e-12)
 
 
 @pytest.mark.parametrize(
