@@ -1,16 +1,16 @@
 """Nonlinear conjugate gradient minimisation in JAX."""
 
 from jaxcg import compat, line_search, rules
-from jaxcg._compare import compare
-from jaxcg._diagonal import diagonal_preconditioner
-from jaxcg._minimize import minimize
-from jaxcg._optax.searched import optimizer, value_and_grad_from_state
-from jaxcg._optax.unsearched import scale_by_cg
-from jaxcg._presets import preset
-from jaxcg._result import Result
-from jaxcg._scipy import scipy_method
-from jaxcg._solver import Solver
-from jaxcg._status import Status
+from jaxcg._api.compare import compare
+from jaxcg._api.diagonal import diagonal_preconditioner
+from jaxcg._api.minimize import minimize
+from jaxcg._api.optax.searched import optimizer, value_and_grad_from_state
+from jaxcg._api.optax.unsearched import scale_by_cg
+from jaxcg._api.presets import preset
+from jaxcg._api.scipy.method import scipy_method
+from jaxcg._api.solver import Solver
+from jaxcg._base.status import Status
+from jaxcg._runtime.result import Result
 from jaxcg.rules._table import available_rules
 
 __all__ = [

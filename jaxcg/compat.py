@@ -6,9 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax.scipy.optimize import OptimizeResults
 
-from jaxcg import _minimize
-from jaxcg._status import Status
-from jaxcg._stopping import first_of
+from jaxcg._api.minimize import minimize as _minimize
+from jaxcg._base.status import Status, first_of, is_among
 from jaxcg.line_search import StrongWolfe
 
 __all__ = ["minimize"]
@@ -59,11 +58,21 @@ def minimize(
         )
     rule = "auto" if isinstance(method, str) and method.lower() == "cg" else method
 
-    r = _minimize.minimize(fun, x0, args, rule=rule, **keywords)
+    r = _minimize(fun, x0, args, rule=rule, **keywords)
     status = first_of(
         (r.success, 0),
-        ((r.status == Status.MAX_ITERATIONS) | (r.status == Status.MAX_EVALUATIONS), 1),
-        ((r.status == Status.LINE_SEARCH_FAILED) | (r.status == Status.PRECISION_LIMIT), 3),
+        (is_among(r.status, Status.MAX_ITERATIONS, Status.MAX_EVALUATIONS), 1),
+        (is_among(r.status, Status.LINE_SEARCH_FAILED, Status.PRECISION_LIMIT), 3),
         otherwise=-1,
     )
-    return OptimizeResults(r.x, r.success, status, r.fun, r.jac, None, r.nfev, r.njev, r.nit)
+    return OptimizeResults(
+        x=r.x,
+        success=r.success,
+        status=status,
+        fun=r.fun,
+        jac=r.jac,
+        hess_inv=None,
+        nfev=r.nfev,
+        njev=r.njev,
+        nit=r.nit,
+    )

@@ -1,9 +1,22 @@
 import os
-
-os.environ.setdefault("MPLBACKEND", "agg")
+from pathlib import Path
 
 import jax
 import pytest
+
+# Compiling is most of the tests' time. Equal programs compile once, across workers and runs.
+CACHE = {
+    "jax_compilation_cache_dir": str(Path(__file__).parents[1] / ".pytest_cache" / "jax"),
+    "jax_persistent_cache_min_compile_time_secs": 0,
+    "jax_persistent_cache_min_entry_size_bytes": -1,
+}
+for name, value in CACHE.items():
+    if name.upper() not in os.environ:
+        jax.config.update(name, value)
+        os.environ[name.upper()] = str(value)  # for subprocesses
+if jax.__version_info__ < (0, 11):  # these have a second code generator, which is twice as quick
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+os.environ.setdefault("MPLBACKEND", "agg")
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)  # for the sharding tests
@@ -13,6 +26,17 @@ jax.config.update("jax_num_cpu_devices", 2)  # for the sharding tests
 def _release_programs():
     yield
     jax.clear_caches()  # thousands of executables would exhaust the process's memory maps
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """The quick subset is the first case of each test that is not marked slow."""
+    seen = set()
+    for item in items:
+        test = item.nodeid.partition("[")[0]
+        if test not in seen and not item.get_closest_marker("slow"):
+            item.add_marker("quick")
+        seen.add(test)
 
 
 def pytest_runtest_setup(item):

@@ -1,5 +1,6 @@
 """What the default rule does beyond a published one."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxcg
+from jaxcg._precondition.bfgs import DenseBFGS
 from tests.problems import auto_modes, bowl, bowl_gradient, path, random_bowl, rosenbrock
 
 
@@ -17,10 +19,21 @@ def test_full_memory_takes_the_steps_of_limited_memory_that_never_fills():
     assert_allclose(full, limited, atol=1e-7)
 
 
-def test_full_memory_survives_its_periodic_reset():
+def test_full_memory_starts_afresh_after_ten_sweeps_and_fifty_steps():
+    s, y = (jnp.array([1.0, 0.5]),), (jnp.array([2.0, 3.0]),)
+    empty = DenseBFGS.empty(s)
+
+    def remember(memory):
+        return memory.remember(s, y, s[0] @ y[0], y[0] @ y[0], add=jnp.bool_(True))
+
+    worn = empty._replace(learnt=jnp.ones((2, 2)), age=jnp.int32(69))
+    assert remember(worn).age == 70
+    chex.assert_trees_all_close(remember(remember(worn)), remember(empty))
+
+
+def test_a_long_curved_valley():
     steep = lambda x: 1e7 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
     result = jaxcg.minimize(steep, [-1.2, 1.0])
-    assert result.nit > 2 * 70
     assert result.success
     assert_allclose(result.x, 1, atol=1e-6)
 

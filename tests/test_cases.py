@@ -149,8 +149,10 @@ class TestBothPrecisions:
     def test_a_stiff_variable_does_not_excuse_the_others(self, mode, dtype):
         for stiffness in (1e2, 1e8, 1e16):
             result = solve("stiff", [1, 0], stiffness, dtype, **mode)
-            assert result.success or stiffness > 1e2
-            assert not result.success or abs(result.x[1] - 5) < 1e-2
+            if dtype is np.float32 and stiffness == 1e16:  # its rounding drowns the other's slope
+                assert status(result) == Status.PRECISION_LIMIT
+            else:
+                assert_solved(result, [2**0.5, 5], 1e-2)
 
     @pytest.mark.parametrize(("gtol", "radius"), [(1e-3, 0.176), (1e-10, 0.007)])
     def test_a_given_gtol_is_absolute(self, mode, dtype, gtol, radius):

@@ -318,6 +318,7 @@ def child(script, *arguments):
             process.kill()
 
 
+@pytest.mark.slow
 def test_real_kills_at_each_stage_of_a_save(tmp_path):
     directory = tmp_path / "run"
     stages = [
@@ -360,7 +361,7 @@ def test_ctrl_c_ends_a_long_bare_call():
     with child(ENDLESS) as process:
         process.send_signal(signal.SIGINT)
         output = process.communicate(timeout=60)[0].decode()
-    assert "KeyboardInterrupt" in output and "in drive" in output
+    assert "KeyboardInterrupt" in output and "in run_in_chunks" in output
 
 
 def test_ctrl_c_saves_before_it_raises(tmp_path):

@@ -10,7 +10,7 @@ from matplotlib import image, pyplot
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcg
-from jaxcg._compare import _compilations, _covered
+from jaxcg._api.compare import _compilations, _covered
 
 SIZE = 307  # no other array has this length
 X0, WEIGHTS = np.zeros(SIZE), np.logspace(0, 2, SIZE)

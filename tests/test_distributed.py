@@ -134,12 +134,14 @@ def uninterrupted(tmp_path_factory):
     return run_example(tmp_path_factory.mktemp("whole"))
 
 
+@pytest.mark.slow
 def test_two_processes_match_one(uninterrupted):
     alone = distributed.main(["--side", str(SIDE)])
     np.testing.assert_allclose(uninterrupted["x"], alone.x, atol=1e-7)
     np.testing.assert_allclose(uninterrupted["fun"], alone.fun, rtol=1e-13)
 
 
+@pytest.mark.slow
 def test_the_job_restarts_after_one_process_is_killed(uninterrupted, tmp_path):
     with job(EXAMPLE, tmp_path, "stall") as processes:
         wait_until((tmp_path / "stalled").exists, processes, tmp_path)

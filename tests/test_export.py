@@ -60,10 +60,10 @@ def test_the_solve_needs_no_host_and_no_matrix_unit(name):
 
 @pytest.mark.parametrize("name", SETTINGS)
 def test_few_loops_and_branches(name):
-    """On a GPU each costs a synchronisation. Only value-only probes loop within the loop."""
+    """On a GPU each costs a synchronisation. Within the loop of passes only the probes loop."""
     text = module(name, ("cuda",))  # a module for two platforms also branches between them
-    assert 1 <= count("while", text) <= 1 + (name != "no probes")
-    assert count("case|if", text) <= 3
+    assert 2 <= count("while", text) <= 2 + (name != "no probes")  # one is the loop of stages
+    assert count("case|if", text) <= 3  # the norms in a pass, the stage, and the report
 
 
 def test_the_derivative_lowers_too():

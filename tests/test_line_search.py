@@ -25,7 +25,8 @@ def observe(settings, line, search, change, slope):
 def search_along(settings, phi, first, noise=0.0):
     """Search on `phi(step) -> (value, slope)`. Gives the accepted step or None, and the trials."""
     start, slope = phi(0.0)
-    line = Line(*map(jnp.float64, (slope, 1, first, noise, noise)), jnp.int32(0), jnp.bool_(True))
+    known = {"slope": slope, "d_d": 1, "guess": first, "noise": noise, "noise_cap": noise}
+    line = Line.blank(float)._replace(**jax.tree.map(jnp.float64, known))
     search, trials = settings._begin(line, None), 0
     while not (search.accepted or search.failed):
         with np.errstate(all="ignore"):

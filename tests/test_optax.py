@@ -53,6 +53,18 @@ def test_it_converges_stays_there_and_caches_true_evaluations(dtype, memory):
     chex.assert_tree_all_finite((x, state))
 
 
+def steep(x, scale):
+    return scale * jnp.sum(jnp.arange(1, 4, dtype=x.dtype) * (jnp.cosh(x - 1) - 1))
+
+
+@pytest.mark.parametrize("rule", ["auto", "hz"])
+def test_it_rescales_a_gradient_whose_square_is_out_of_range(rule):
+    run = jax.jit(lambda x0, scale: loop(jaxcg.optimizer(rule), steep, x0, 200, scale=scale)[0])
+    for start, scale in ((50, 1), (0, 1e30), (0, 1e-30)):
+        x = run(np.full(3, start, np.float32), np.float32(scale))
+        np.testing.assert_allclose(x, 1, atol=2e-3)
+
+
 def test_the_cache_is_the_value_and_gradient_at_the_new_point():
     x, state, _ = loop(jaxcg.optimizer(), bowl, np.zeros(5000), 7)
     np.testing.assert_allclose(get(state, "value"), bowl(x), rtol=1e-12)
@@ -197,7 +209,7 @@ def test_a_model_with_a_key_named_value_a_wider_loss_and_extra_keywords():
 )
 def test_map_params_finds_the_vectors(opt, size):
     state = optax.tree.map_params(opt, lambda leaf: leaf + 7, opt.init({"w": jnp.zeros(size)}))
-    assert np.all(state.heading.d["w"] == 7) and state.count == 0
+    assert np.all(state.carried.last_direction["w"] == 7) and state.count == 0
 
 
 @pytest.mark.parametrize(

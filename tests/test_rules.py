@@ -10,11 +10,12 @@ from numpy.linalg import norm
 from numpy.testing import assert_allclose
 
 import jaxcg
-from jaxcg import _direction as direction
-from jaxcg._problem import Geometry
+from jaxcg._core import direction
+from jaxcg._domain.base import Domain
+from jaxcg._precondition.base import Identity
 from jaxcg.line_search import StrongWolfe
 from jaxcg.rules import Direction, Iterate
-from jaxcg.rules._table import TABLE
+from jaxcg.rules._table import TABLE, default_search
 from tests.problems import bowl, bowl_gradient, random_bowl
 
 NAMES = list(TABLE)
@@ -217,12 +218,14 @@ DEGENERATE = {  # g, old g, d, step
 @jax.jit
 def turned(which, g, g0, d, step):
     rule, yes, no = selecting(which), jnp.bool_(True), jnp.bool_(False)
-    course = direction.initial_course(rule, (g,), 0, False)
-    course = course._replace(d=(d,), slope=g0 @ d, g_g=g0 @ g0, d_d=d @ d)
-    leg = direction.Leg((step * d,), (0 * d,), (g,), (g0,), (d,), None, step, g @ d, 0.0, 0.0, 1)
-    reading = direction.read(Geometry(), course, leg, stepped=yes, fresh=no)
-    turn = direction.turn(rule, course, reading, (g,), arrived=yes, stepped=yes, fresh=no)
-    return turn.course.d[0]
+    old = direction.SearchDirection.initial(rule, (g,))
+    old = old._replace(d=(d,), slope=g0 @ d, g_g=g0 @ g0, d_d=d @ d)
+    move = direction.make_step(
+        Domain(), old, old_x=(0 * d,), old_g=(g0,), x=(step * d,), g=(g,), length=step, nit=1
+    )
+    _, plain = Identity().update(None, move)
+    update = direction.update(rule, old, move, plain, arrived=yes, stepped=yes, restart=no)
+    return update.direction.d[0]
 
 
 @pytest.mark.parametrize("case", DEGENERATE)
@@ -287,21 +290,37 @@ def test_the_rules_that_are_not_conjugate():
     assert others == {"sdycg", "ifr", "idy", "liu-li", "bb", "bb2"}
 
 
-@jax.jit
-def with_defaults(which, x0):
-    huber = lambda x: jnp.sum(jnp.where(abs(x) < 1, x * x / 2, abs(x) - 0.5))
-    result = jaxcg.minimize(
-        lambda x: huber(x[:2]) + jnp.exp(x[2]) - 2 * x[2], x0, rule=selecting(which)
-    )
+def plateau(x):
+    huber = jnp.where(abs(x[:2]) < 1, x[:2] ** 2 / 2, abs(x[:2]) - 0.5)
+    return jnp.sum(huber) + jnp.exp(x[2]) - 2 * x[2]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def with_search(search, which, x0):
+    """One program for all the rules that share a search."""
+    result = jaxcg.minimize(plateau, x0, rule=selecting(which), line_search=search)
     return result.success, result.x
 
 
 @every_rule
 def test_every_rule_crosses_a_constant_gradient_and_recovers_from_uphill(name):
     for x0 in ([50, -80, np.log(2)], [0, 0, 3.0]):
-        success, x = with_defaults(NAMES.index(name), np.array(x0))
+        search = default_search(TABLE[name].rule)
+        success, x = with_search(search, NAMES.index(name), np.array(x0))
         assert success
         assert_allclose(x, [0, 0, np.log(2)], atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("name", "search"), [("bb", "nonmonotone"), ("sdycg", "rough-wolfe"), ("hz", "strong-wolfe")]
+)
+def test_a_rule_comes_with_its_own_search(name, search):
+    x0 = np.array([50, -80, 3.0])
+    own = jaxcg.minimize(plateau, x0, rule=name)
+    assert default_search(TABLE[name].rule) == search
+    assert own.success
+    given = jaxcg.minimize(plateau, x0, rule=name, line_search=search)
+    assert (own.nfev, own.njev) == (given.nfev, given.njev)
 
 
 def test_names_match_in_any_spelling():

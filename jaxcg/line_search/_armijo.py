@@ -7,16 +7,19 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcg import _checks as checks
+from jaxcg._base import checks
 from jaxcg.line_search._base import Line, LineSearch, Search, Trial
-from jaxcg.line_search._interpolate import parabola_minimiser
+from jaxcg.line_search._models import parabola_minimiser
+
+_UNCHANGED = 0.99  # tuned: a slope above this share of the first has hardly changed
+_SHORTEST, _LONGEST = 0.1, 0.5  # cited: Raydan's (1997) limits on a backtracking factor
 
 
 def _decreases_by_slopes(line: Line, search: Search, trial: Trial, wanted: jax.Array) -> jax.Array:
     """Sufficient decrease, where f itself is too coarse to show it."""
     coarse = (-trial.linear <= line.noise) & (trial.change <= line.noise)
     # If a longer step truly overshot, the slope has changed here. A wrong gradient's has not.
-    credible = (search.trials == 0) | (trial.slope > 0.99 * line.slope)
+    credible = (search.trials == 0) | (trial.slope > _UNCHANGED * line.slope)
     return coarse & credible & (trial.trapezoid <= wanted)
 
 
@@ -58,10 +61,10 @@ class Armijo(LineSearch):
     def _factor(self, line: Line) -> Any:
         return 1.0
 
-    def _begin(self, line: Line, lesson: None) -> Search:
+    def _begin(self, line: Line, carry: None) -> Search:
         step = jnp.full_like(line.slope, self.initial)
-        scaling = _Scaling(jnp.zeros_like(step), jnp.bool_(self._factor(line) == 1))
-        return Search.at(step, self._informative(line, step), scaling)
+        scaling = _Scaling(unscaled=jnp.zeros_like(step), final=jnp.bool_(self._factor(line) == 1))
+        return Search.at(step, value_only=self._informative(line, step), own=scaling)
 
     def _informative(self, line: Line, step: jax.Array) -> jax.Array:
         return -step * line.slope > (line.noise if self.approximate else 0)
@@ -72,7 +75,8 @@ class Armijo(LineSearch):
         scaled = jnp.where(own.final, step, step * self._factor(line)).astype(step.dtype)
         shorter = jnp.where(own.unscaled > 0, own.unscaled, self.rho * step)
         unscaled = jnp.where(passed & ~own.final, step, 0)
-        return jnp.where(passed, scaled, shorter), _Scaling(unscaled, own.final | passed)
+        own = _Scaling(unscaled=unscaled, final=own.final | passed)
+        return jnp.where(passed, scaled, shorter), own
 
     def _probe(self, line: Line, search: Search, change: jax.Array, linear: jax.Array) -> Search:
         passed = jnp.isfinite(change) & (change <= self._wanted(line, search.step, linear))
@@ -88,7 +92,8 @@ class Armijo(LineSearch):
             passed |= _decreases_by_slopes(line, search, trial, wanted)
         step, own = self._next(line, search, passed)
         spent = (search.trials + 1 >= self.max_trials) | ~(line.slope < 0)
-        return search.after(trial, passed & search.own.final, spent, step, own)
+        accepted = passed & search.own.final
+        return search.after(trial, accepted=accepted, failed=spent, step=step, own=own)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -145,21 +150,22 @@ class Nonmonotone(LineSearch):
             max_trials=checks.whole("max_trials", self.max_trials, 1),
         )
 
-    def _lesson(self, search: Search) -> jax.Array:
+    def _carry(self, search: Search) -> jax.Array:
         """The latest values of f, less the current one."""
         return search.own
 
-    def _begin(self, line: Line, lesson: jax.Array | None) -> Search:
+    def _begin(self, line: Line, carry: jax.Array | None) -> Search:
         empty = jnp.zeros(self.window, line.slope.dtype)
-        step = jnp.where(line.fresh | self.spectral, line.guess, 1)
-        return Search.at(step, False, empty if lesson is None else lesson)
+        step = jnp.where(line.restart | self.spectral, line.guess, 1)
+        return Search.at(step, value_only=False, own=empty if carry is None else carry)
 
     def _observe(self, line: Line, search: Search, trial: Trial) -> Search:
         excess, wanted = search.own, self.c1 * trial.linear
         passed = trial.change < jnp.max(excess) + wanted
         passed |= _decreases_by_slopes(line, search, trial, wanted)
         shifted = jnp.roll(excess - trial.change, 1).at[0].set(0)
-        fraction = jnp.clip(parabola_minimiser(trial.change, trial.linear), 0.1, 0.5)
-        step = search.step * jnp.where(jnp.isnan(fraction), 0.1, fraction)
+        fraction = jnp.clip(parabola_minimiser(trial.change, trial.linear), _SHORTEST, _LONGEST)
+        step = search.step * jnp.where(jnp.isnan(fraction), _SHORTEST, fraction)
         spent = (search.trials + 1 >= self.max_trials) | ~(line.slope < 0)
-        return search.after(trial, passed, spent, step, jnp.where(passed, shifted, excess))
+        own = jnp.where(passed, shifted, excess)
+        return search.after(trial, accepted=passed, failed=spent, step=step, own=own)

@@ -1,6 +1,8 @@
 """What every step rule shares. They see scalars only, and f only as its change along the line."""
 
 import abc
+import dataclasses
+import functools
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -16,12 +18,20 @@ class Line(NamedTuple):
     noise: jax.Array  # a change this small may be rounding error
     noise_cap: jax.Array  # a change larger than this is real, whatever the evidence
     nit: jax.Array
-    fresh: jax.Array  # no earlier step informs this direction
+    restart: jax.Array  # no earlier step informs this direction
 
     @classmethod
     def blank(cls, dtype: Any) -> "Line":
-        zeros: list[Any] = [jnp.zeros((), dtype) for _ in range(5)]
-        return cls._make([*zeros, jnp.int32(0), jnp.bool_(True)])
+        zero = functools.partial(jnp.zeros, (), dtype)
+        return cls(
+            slope=zero(),
+            d_d=zero(),
+            guess=zero(),
+            noise=zero(),
+            noise_cap=zero(),
+            nit=jnp.int32(0),
+            restart=jnp.bool_(True),
+        )
 
 
 class Trial(NamedTuple):
@@ -31,12 +41,15 @@ class Trial(NamedTuple):
     slope: jax.Array
     linear: jax.Array  # the change that the first slope predicts
     trapezoid: jax.Array  # the change that both slopes predict
-    bent: Any = False  # the path has met a bound
+    kinked: Any = False  # the path has turned a corner, as at a bound
     exacting: Any = False  # f is quadratic here, so an exact step is worth another trial
+    interpolated: Any = False  # the solver takes a point short of this one, whatever the verdict
+    overshoot: Any = 1.0  # if this one fell short, the next aims this many times as far as need be
 
     @classmethod
     def on(cls, line: Line, step: jax.Array, change: jax.Array, slope: jax.Array) -> "Trial":
-        return cls(change, slope, step * line.slope, step * (line.slope + slope) / 2)
+        trapezoid = step * (line.slope + slope) / 2
+        return cls(change=change, slope=slope, linear=step * line.slope, trapezoid=trapezoid)
 
 
 class Search(NamedTuple):
@@ -52,11 +65,20 @@ class Search(NamedTuple):
     own: Any  # the step rule's own state
 
     @classmethod
-    def at(cls, step: jax.Array, value_only: Any, own: Any) -> "Search":
+    def at(cls, step: jax.Array, *, value_only: Any, own: Any) -> "Search":
         no, zero = jnp.bool_(False), jnp.zeros_like(step)
-        return cls(step, jnp.bool_(value_only), no, no, jnp.int32(0), zero, zero, own)
+        return cls(
+            step=step,
+            value_only=jnp.bool_(value_only),
+            accepted=no,
+            failed=no,
+            trials=jnp.int32(0),
+            best_step=zero,
+            best_change=zero,
+            own=own,
+        )
 
-    def after(self, trial: Trial, accepted: Any, failed: Any, step: Any, own: Any) -> "Search":
+    def after(self, trial: Trial, *, accepted: Any, failed: Any, step: Any, own: Any) -> "Search":
         """Record a trial and its verdict; `step` is the next one to try."""
         lowest = trial.change < self.best_change
         return Search(
@@ -74,6 +96,8 @@ class Search(NamedTuple):
 class LineSearch(abc.ABC):
     """The settings of a step rule. Pass one as `line_search=`."""
 
+    # The subclasses are public, so their methods are not. The solver calls them through `Searcher`.
+
     _scale_free: ClassVar[bool] = False  # its steps are the same when f is rescaled
     _reads_values: ClassVar[bool] = True
 
@@ -83,10 +107,10 @@ class LineSearch(abc.ABC):
         return 0
 
     @abc.abstractmethod
-    def _begin(self, line: Line, lesson: Any) -> Search:
-        """Start along a new line, with the last search's `_lesson`, or None at the very start."""
+    def _begin(self, line: Line, carry: Any) -> Search:
+        """Start along a new line, with the last search's `_carry`, or None at the very start."""
 
-    def _lesson(self, search: Search) -> Any:
+    def _carry(self, search: Search) -> Any:
         """What the next line needs to know of this search."""
         return None
 
@@ -98,7 +122,45 @@ class LineSearch(abc.ABC):
         """Choose the next trial from a value alone."""
         return search
 
+    @property
+    def _q(self) -> Any:
+        """A function that applies the matrix in which `Line.d_d` is to be measured, or None."""
+        return None
+
     def _set(self, **fields: Any) -> None:
         """Store checked values on a frozen dataclass."""
         for name, value in fields.items():
             object.__setattr__(self, name, value)
+
+
+@dataclasses.dataclass(frozen=True)
+class Searcher:
+    """A step rule as the solver sees it. `LineSearch` describes each member."""
+
+    settings: LineSearch
+
+    @property
+    def scale_free(self) -> bool:
+        return self.settings._scale_free
+
+    @property
+    def reads_values(self) -> bool:
+        return self.settings._reads_values
+
+    @property
+    def probes(self) -> int:
+        return self.settings._probes
+
+    @property
+    def q(self) -> Any:
+        return self.settings._q
+
+    def begin(self, line: Line, last: Search | None) -> Search:
+        """Start along a new line. `last` is None where nothing learnt earlier applies."""
+        return self.settings._begin(line, None if last is None else self.settings._carry(last))
+
+    def probe(self, line: Line, search: Search, change: jax.Array, linear: jax.Array) -> Search:
+        return self.settings._probe(line, search, change, linear)
+
+    def observe(self, line: Line, search: Search, trial: Trial) -> Search:
+        return self.settings._observe(line, search, trial)

@@ -5,10 +5,9 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 
-from jaxcg import _checks as checks
+from jaxcg._base import checks
 from jaxcg.line_search._base import Line, LineSearch, Search, Trial
 
 
@@ -19,15 +18,15 @@ class _Fixed(LineSearch):
     def _share(self) -> float:
         """The step, as a share of `-slope / d.d`."""
 
-    def _begin(self, line: Line, lesson: None) -> Search:
+    def _begin(self, line: Line, carry: None) -> Search:
         step = jnp.where(line.d_d > 0, self._share() * -line.slope / line.d_d, 0)
-        return Search.at(step, False, None)
+        return Search.at(step, value_only=False, own=None)
 
     def _observe(self, line: Line, search: Search, trial: Trial) -> Search:
         # Slopes that show f rising prove the constants wrong; to go on would diverge.
         passed = jnp.isfinite(trial.change) & (trial.trapezoid < 0)
         unvalued = trial._replace(change=jnp.zeros_like(trial.change))
-        return search.after(unvalued, passed, ~passed, search.step, None)
+        return search.after(unvalued, accepted=passed, failed=~passed, step=search.step, own=None)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,7 +64,6 @@ class FixedQ(_Fixed):
     def _share(self) -> float:
         return self.delta if callable(self.q) else self.delta / self.q
 
-
-def metric(search: LineSearch) -> Callable[[Any], jax.Array] | None:
-    """The Q in which the search measures `Line.d_d`, if it has one."""
-    return search.q if isinstance(search, FixedQ) and callable(search.q) else None
+    @property
+    def _q(self) -> Any:
+        return self.q if callable(self.q) else None

@@ -1,6 +1,6 @@
 """The step rules by name."""
 
-from jaxcg import _checks as checks
+from jaxcg._base import checks
 from jaxcg.line_search._armijo import Armijo, ModifiedArmijo, Nonmonotone, ScaledArmijo
 from jaxcg.line_search._base import LineSearch
 from jaxcg.line_search._wolfe import StrongWolfe, Wolfe

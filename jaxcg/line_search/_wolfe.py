@@ -10,12 +10,31 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcg import _checks as checks
-from jaxcg._vectors import select
+from jaxcg._base import checks
+from jaxcg._base.vectors import select
 from jaxcg.line_search._base import Line, LineSearch, Search, Trial
-from jaxcg.line_search._interpolate import Point, minimiser, parabola_minimiser
+from jaxcg.line_search._models import Point, minimiser, parabola_minimiser
 
+# Probes, all tuned.
+_PROBES = 3  # the most before a gradient
 _CLEAR = 100  # a value alone tells something if its change is this many times the noise
+_PROBE_REACH = 100  # the most that one probe changes the step, as a factor
+_PROBE_TRUST = 4  # a parabola is believed within this factor of its probe
+_CONCAVE, _RETREAT = 5, 0.1  # factors, where it has no minimum and where f is not finite
+
+# Noise in f, all tuned.
+_JUMP = 100  # a rise of this many times the linear change is noise
+_STEADY = 0.5  # provided that the slope has changed by less than this share
+_NOISE_MARGIN = 4  # later noise may be this many times as large
+
+# The next trial.
+_EXACTING = 0.01  # tuned: c2 on a quadratic, where conjugacy repays an exact step
+_LEAST_GROWTH = 1.1  # cited: MINPACK-2's dcsrch
+_SHRINKAGE = 0.66  # cited, as above: bisect unless two trials have shrunk the bracket so far
+_MODEL_REACH = 25  # tuned: a model may extrapolate this many times further than a blind leap
+_LEAPS = 16  # derived: leaps stop growing at 4**16, whose square float32 still holds
+_WIDE = 16  # tuned: a bracket whose ends differ by this factor is bisected geometrically
+_INSIDE = 1e-6, 0.999  # tuned: the shares of a bracket between which a trial stays
 
 
 class Bracket(NamedTuple):
@@ -46,24 +65,31 @@ class _Wolfe(LineSearch):
 
     @property
     def _probes(self) -> int:
-        return 3 if self.probe else 0
+        return _PROBES if self.probe else 0
 
-    def _lesson(self, search: Search) -> jax.Array:
+    def _carry(self, search: Search) -> jax.Array:
         return search.own.noise
 
-    def _begin(self, line: Line, lesson: jax.Array | None) -> Search:
+    def _begin(self, line: Line, carry: jax.Array | None) -> Search:
         zero, far = jnp.zeros_like(line.slope), jnp.full_like(line.slope, jnp.inf)
-        noise = zero if lesson is None else lesson
-        bracket = Bracket(Point(zero, zero, line.slope), Point(far, zero, zero), far, far, noise)
+        noise = zero if carry is None else carry
+        bracket = Bracket(
+            low=Point(step=zero, change=zero, slope=line.slope),
+            high=Point(step=far, change=zero, slope=zero),
+            width=far,
+            last_width=far,
+            noise=noise,
+        )
         informative = -line.guess * line.slope > _CLEAR * jnp.maximum(line.noise, noise)
-        return Search.at(line.guess, informative & self.probe, bracket)
+        return Search.at(line.guess, value_only=informative & self.probe, own=bracket)
 
     def _probe(self, line: Line, search: Search, change: jax.Array, linear: jax.Array) -> Search:
         fraction = parabola_minimiser(change, linear)
-        fraction = jnp.where(jnp.isinf(fraction), 5, jnp.clip(fraction, 1e-2, 1e2))
-        fraction = jnp.where(jnp.isfinite(change), fraction, 0.1)
+        within_reach = jnp.clip(fraction, 1 / _PROBE_REACH, _PROBE_REACH)
+        fraction = jnp.where(jnp.isinf(fraction), _CONCAVE, within_reach)
+        fraction = jnp.where(jnp.isfinite(change), fraction, _RETREAT)
         # A parabola fitted far from the minimum is a poor guide, and another value is cheap.
-        far = (fraction > 4) | (fraction < 1 / 4)
+        far = (fraction > _PROBE_TRUST) | (fraction < 1 / _PROBE_TRUST)
         informative = -linear * fraction > _CLEAR * jnp.maximum(line.noise, search.own.noise)
         return search._replace(step=search.step * fraction, value_only=far & informative)
 
@@ -77,35 +103,43 @@ class _Wolfe(LineSearch):
             frozen = (trial.change == 0) & ((search.trials > 0) | (-trial.linear <= line.noise_cap))
             decreases |= frozen | (trial.change <= self.c1 * trial.linear + noise)
             enough |= decreases & (trial.trapezoid <= self.c1 * trial.linear)
-        c2 = jnp.where(trial.exacting, 0.01, self.c2)
+        c2 = jnp.where(trial.exacting, _EXACTING, self.c2)
         flattened = trial.slope >= c2 * line.slope
         if self._strong:
-            # Past a bound the slope jumps, so it may never be small.
-            kinked = trial.bent & (search.trials > 0)
+            # Past a corner the slope jumps, so it may never be small.
+            kinked = trial.kinked & (search.trials > 0)
             flattened &= (trial.slope <= -c2 * line.slope) | kinked
 
         finite = jnp.isfinite(trial.change)
-        here = Point(search.step, *(jnp.where(finite, v, jnp.inf) for v in trial[:2]))
+        here = Point(
+            step=search.step,
+            change=jnp.where(finite, trial.change, jnp.inf),
+            slope=jnp.where(finite, trial.slope, jnp.inf),
+        )
         short = decreases & (trial.slope < 0) & (trial.change <= old.low.change + noise)
         low, high = select(short, here, old.low), select(short, old.high, here)
         learnt = old.noise
         if self.approximate:
             jump = high.change - low.change
             noisy = _unexplained(jump, line, low, high) & (jump <= line.noise_cap) & (jump > noise)
-            learnt = jnp.where(noisy, 4 * jump, learnt)
+            learnt = jnp.where(noisy, _NOISE_MARGIN * jump, learnt)
             low = select(noisy, high, low)
             high = high._replace(step=jnp.where(noisy, jnp.inf, high.step))
-        bracket = Bracket(low, high, old.last_width, high.step - low.step, learnt)
+        bracket = Bracket(
+            low=low, high=high, width=old.last_width, last_width=high.step - low.step, noise=learnt
+        )
 
         step = _next_step(old, bracket, noise, search.trials)
         spent = (search.trials + 1 >= self.max_trials) | ~((low.step < step) & (step < high.step))
-        return search.after(trial, enough & flattened, spent | ~(line.slope < 0), step, bracket)
+        step = jnp.where(jnp.isinf(high.step) & (step > search.step), trial.overshoot * step, step)
+        accepted, failed = enough & flattened, spent | ~(line.slope < 0)
+        return search.after(trial, accepted=accepted, failed=failed, step=step, own=bracket)
 
 
 def _unexplained(jump: jax.Array, line: Line, low: Point, high: Point) -> jax.Array:
     """Whether f jumps across the bracket by far more than its steady slope allows."""
-    steady = (high.slope < 0) & (abs(high.slope - low.slope) <= -0.5 * low.slope)
-    return steady & (jump > -100 * line.slope * (high.step - low.step))
+    steady = (high.slope < 0) & (abs(high.slope - low.slope) <= -_STEADY * low.slope)
+    return steady & (jump > -_JUMP * line.slope * (high.step - low.step))
 
 
 def _next_step(old: Bracket, new: Bracket, noise: jax.Array, trials: jax.Array) -> jax.Array:
@@ -115,17 +149,17 @@ def _next_step(old: Bracket, new: Bracket, noise: jax.Array, trials: jax.Array) 
     fraction = minimiser(left, right, noise)
     width = right.step - left.step
     # The factor grows with each trial, so that a guess wrong by 1e30 costs about ten.
-    leap = jnp.exp2(2.0 * jnp.minimum(trials + 1, 16).astype(width.dtype))
+    leap = jnp.exp2(2.0 * jnp.minimum(trials + 1, _LEAPS).astype(width.dtype))
 
     reach = left.step + fraction * width
-    longer = jnp.clip(reach, 1.1 * low.step, 25 * leap * low.step)
+    longer = jnp.clip(reach, _LEAST_GROWTH * low.step, _MODEL_REACH * leap * low.step)
     longer = jnp.where(fraction > 1, longer, leap * low.step)
 
-    wide = high.step > 16 * low.step
+    wide = high.step > _WIDE * low.step
     middle = jnp.where(wide, jnp.sqrt(low.step) * jnp.sqrt(high.step), low.step + width / 2)
     middle = jnp.where(low.step > 0, middle, high.step / leap)
-    usable = (fraction > 0) & (fraction < 1) & (width <= 0.66 * old.width)
-    inside = low.step + jnp.clip(fraction, 1e-6, 0.999) * width
+    usable = (fraction > 0) & (fraction < 1) & (width <= _SHRINKAGE * old.width)
+    inside = low.step + jnp.clip(fraction, *_INSIDE) * width
     usable &= (low.step < inside) & (inside < high.step)
     return jnp.where(bracketed, jnp.where(usable, inside, middle), longer)
 

@@ -7,21 +7,26 @@
 """
 
 from jaxcg.rules._classical import cd, dk, dy, fr, hs, hz, kd, ls, prp, prp_plus
+from jaxcg.rules._combinators import Past
 from jaxcg.rules._hybrid import hdy, idy, ifr, jmj, lmycd1, lmycd2, nhs, nprp
 from jaxcg.rules._iterate import Direction, Iterate
-from jaxcg.rules._restarts import (
-    adaptive_restart,
-    descent_restart,
-    periodic_restart,
-    powell_restart,
-)
 from jaxcg.rules._spectral import bb, bb2, birgin_martinez, cddy, dsp, liu_li, mfr, sdycg, sfr
 from jaxcg.rules._table import get
-from jaxcg.rules._wrappers import Past, clip, hu_wan, hybrid, with_past
+from jaxcg.rules._wrappers import (
+    adaptive_restart,
+    clip,
+    descent_restart,
+    hu_wan,
+    hybrid,
+    periodic_restart,
+    powell_restart,
+    with_past,
+)
 
 __all__ = [
     "Direction",
-    "Iterate", "Past",
+    "Iterate",
+    "Past",
     "adaptive_restart",
     "bb",
     "bb2",
@@ -58,4 +63,4 @@ __all__ = [
     "sdycg",
     "sfr",
     "with_past",
-]  # fmt: skip
+]

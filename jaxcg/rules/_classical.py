@@ -4,6 +4,10 @@ import jax.numpy as jnp
 
 from jaxcg.rules._iterate import Direction, Iterate
 
+_HZ_ETA = 0.01  # cited: Hager and Zhang 2005
+_DK_ETA = 0.5  # cited: Dai and Kou 2013
+_KD_ZETA = 0.1  # cited: PETSc's TAOBNCG
+
 
 def fr(it: Iterate) -> Direction:
     """Fletcher-Reeves."""
@@ -50,14 +54,14 @@ def hz(it: Iterate) -> Direction:
     No source was found for the form of the truncation.
     """
     beta = (it.g_y - 2 * it.y_y * (it.slope / it.d_y)) / it.d_y
-    floor = -1 / (jnp.sqrt(it.d_d) * jnp.minimum(0.01, jnp.sqrt(it.old_g_g)))
+    floor = -1 / (jnp.sqrt(it.d_d) * jnp.minimum(_HZ_ETA, jnp.sqrt(it.old_g_g)))
     return Direction(beta=jnp.maximum(beta, floor))
 
 
 def dk(it: Iterate) -> Direction:
     """Dai-Kou (2013). The family and the truncation were checked against PETSc's TAOBNCG."""
     beta = (it.g_y - it.y_y * (it.slope / it.d_y)) / it.d_y
-    return Direction(beta=jnp.maximum(beta, 0.5 * it.slope / it.d_d))
+    return Direction(beta=jnp.maximum(beta, _DK_ETA * it.slope / it.d_d))
 
 
 def kd(it: Iterate) -> Direction:
@@ -66,6 +70,6 @@ def kd(it: Iterate) -> Direction:
     The form was checked against PETSc's TAOBNCG. The authors' own xi and tau were not found.
     """
     beta = (it.g_y - 2 * it.y_y * (it.slope / it.d_y)) / it.d_y
-    floor = 0.1 * it.slope / it.d_d
+    floor = _KD_ZETA * it.slope / it.d_d
     gamma = jnp.where(beta >= floor, it.slope / it.d_y, 0)
     return Direction(beta=jnp.maximum(beta, floor), gamma=gamma)

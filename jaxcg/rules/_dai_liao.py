@@ -53,4 +53,5 @@ class DaiLiao:
         if not self.descent:
             return Direction(theta=theta, beta=beta)
         downhill = beta * it.slope < theta * it.g_g
-        return Direction(theta, beta, jnp.where(downhill, 0, -theta * it.slope / it.d_y))
+        gamma = jnp.where(downhill, 0, -theta * it.slope / it.d_y)
+        return Direction(theta=theta, beta=beta, gamma=gamma)

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcg import _vectors as vectors
-from jaxcg._vectors import Vector
+from jaxcg._base import vectors
+from jaxcg._base.vectors import Vector
 
 
 class Direction(NamedTuple):
@@ -47,8 +47,18 @@ class Iterate(NamedTuple):
         """Take the products of three arrays, or pytrees of arrays, to try a rule by itself."""
         g, old_g, d = (_as_vector(v) for v in (g, old_g, d))
         y, dot = vectors.subtract(g, old_g), vectors.dot
-        products = dot(old_g, d), dot(g, d), dot(g, g), dot(old_g, old_g), dot(g, y), dot(y, y)
-        it = cls(step, *products, dot(d, d), size=vectors.size(g), vectors=(g, old_g, d))
+        it = cls(
+            step=step,
+            old_slope=dot(old_g, d),
+            slope=dot(g, d),
+            g_g=dot(g, g),
+            old_g_g=dot(old_g, old_g),
+            g_y=dot(g, y),
+            y_y=dot(y, y),
+            d_d=dot(d, d),
+            size=vectors.size(g),
+            vectors=(g, old_g, d),
+        )
         return it._replace(**fields)
 
     @property
@@ -115,7 +125,8 @@ def apply(rule: Rule, it: Iterate) -> Direction:
     answer: Any = rule(it)
     if not isinstance(answer, Direction):
         answer = Direction(beta=answer)
-    for name, value in zip(Direction._fields[:3], answer, strict=False):
+    for name in ("theta", "beta", "gamma"):
+        value = getattr(answer, name)
         if not jnp.isscalar(value) or isinstance(value, str) or jnp.iscomplexobj(value):
             raise TypeError(
                 "A rule must return jaxcg.rules.Direction(theta, beta, gamma) with real scalars, "

@@ -3,18 +3,16 @@
 Guarantees bound the descent q = -g.d/|g|^2 of the new direction. c2 is the Wolfe constant.
 """
 
-import dataclasses
 from collections.abc import Callable, Iterator
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
-from jaxcg import _checks as checks
+from jaxcg._base import checks
 from jaxcg.rules import _classical as classical
 from jaxcg.rules import _hybrid as hybrid
 from jaxcg.rules import _spectral as spectral
+from jaxcg.rules._combinators import AdaptiveRestart, HuWan, PowellRestart
 from jaxcg.rules._dai_liao import T_FORMULAS, DaiLiao
 from jaxcg.rules._iterate import Rule
-from jaxcg.rules._restarts import adaptive_restart, powell_restart
-from jaxcg.rules._wrappers import hu_wan
 
 
 class Guarantee(NamedTuple):
@@ -67,7 +65,7 @@ _DIRECT = {
     "mfr": Entry(
         spectral.mfr, "θ = 1 + g.d/g₀.g₀, β = g.g/g₀.g₀", _UNIT, "Zhang, Zhou and Li 2006"),
     "hu-wan": Entry(
-        hu_wan(classical.prp_plus), "θ = 1 + β g.d/g.g, β = max(0, min(g.y, g.g))/g₀.g₀", _UNIT,
+        HuWan(classical.prp_plus), "θ = 1 + β g.d/g.g, β = max(0, min(g.y, g.g))/g₀.g₀", _UNIT,
         "prp+ in the family of Hu and Wan 2013"),
     "fr": Entry(classical.fr, "β = g.g/g₀.g₀", _FR, "Fletcher and Reeves 1964"),
     "prp": Entry(classical.prp, "β = g.y/g₀.g₀", None, "Polak and Ribière 1969; Polyak 1969"),
@@ -118,16 +116,17 @@ def _dai_liao() -> Iterator[tuple[str, Entry]]:
         guarantee = _DESCENT if has_descent else None
         citation = "Dai and Liao 2001" if family == "dl" else "Aminifard and Babaie-Kafaki 2020"
         for choice, t in T_FORMULAS.items():
-            rule = DaiLiao(choice, is_spectral, has_descent)
+            rule = DaiLiao(choice=choice, spectral=is_spectral, descent=has_descent)
             yield f"{family}{choice}", Entry(rule, f"{formula}, t = {t}", guarantee, citation)
 
 
-# Powell's test at its usual 0.2 restarts far too often. At 1 it catches only lost conjugacy.
+# The formula alone, for `get` and the wrappers; _runtime/auto.py decides when it runs.
+# Tuned: Powell's test at its usual 0.2 restarts far too often. At 1 it catches only lost conjugacy.
 AUTO = Entry(
-    powell_restart(adaptive_restart(classical.dk), 1.0),
-    "dk with adaptive and Powell restarts",
-    _HALF,
-    "jaxcg",
+    rule=PowellRestart(AdaptiveRestart(classical.dk, streak=3, tolerance=1e-3), threshold=1.0),
+    formula="dk with adaptive and Powell restarts",
+    guarantee=_HALF,
+    citation="jaxcg",
 )
 TABLE = {"auto": AUTO, **_DIRECT, **dict(_dai_liao())}
 
@@ -163,18 +162,3 @@ def get(rule: str | Rule) -> Rule:
 
 def default_search(rule: Rule) -> str:
     return next((e.search for e in TABLE.values() if e.rule is rule), "strong-wolfe")
-
-
-def describe(thing: Any) -> str:
-    """A name for a rule or a search that is the same in every process."""
-    for name, entry in TABLE.items():
-        if entry.rule is thing:
-            return name
-    if isinstance(thing, tuple):
-        return ", ".join(map(describe, thing))
-    if dataclasses.is_dataclass(thing):
-        fields = tuple(getattr(thing, field.name) for field in dataclasses.fields(thing))
-        return f"{type(thing).__name__.lstrip('_')}({describe(fields)})"
-    if isinstance(thing, str | int | float | None):
-        return repr(thing)
-    return getattr(thing, "__name__", type(thing).__name__).lstrip("_")

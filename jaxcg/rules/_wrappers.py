@@ -1,62 +1,13 @@
-"""Functions from rules to rules. Each takes a rule or a rule's name.
+"""Functions from rules to rules. Each takes a rule or a rule's name."""
 
-The rules they return compare by value, so building one afresh does not compile afresh.
-"""
-
-import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax.numpy as jnp
-
-from jaxcg import _checks as checks
-from jaxcg._vectors import Vector
-from jaxcg.rules._classical import fr
-from jaxcg.rules._iterate import Direction, Iterate, Rule, apply, initial_state
-
-
-def as_rule(rule: Rule | str) -> Rule:
-    if callable(rule):
-        return rule
-    from jaxcg.rules._table import get  # the table is itself built with these wrappers
-
-    return get(rule)
-
-
-@dataclasses.dataclass(frozen=True)
-class Combined:
-    """`combine(it, *directions, *settings)` over several rules, each with its own state."""
-
-    combine: Callable[..., Direction]
-    rules: tuple[Rule, ...]
-    settings: tuple[Any, ...] = ()
-
-    def init(self, it: Iterate) -> tuple[Any, ...]:
-        return tuple(initial_state(rule, it) for rule in self.rules)
-
-    def __call__(self, it: Iterate) -> Direction:
-        states = self.init(it) if it.state is None else it.state
-        parts = [apply(r, it._replace(state=s)) for r, s in zip(self.rules, states, strict=True)]
-        combined = self.combine(it, *parts, *self.settings)
-        return combined._replace(state=tuple(part.state for part in parts))
-
-
-def choose(flag: Any, chosen: Direction, otherwise: Direction) -> Direction:
-    def pick(a: Any, b: Any) -> Any:
-        # A gamma that stays a Python zero costs the solver nothing.
-        return (
-            a if isinstance(a, float) and isinstance(b, float) and a == b else jnp.where(flag, a, b)
-        )
-
-    return Direction(*map(pick, chosen[:3], otherwise[:3]))
-
-
-@dataclasses.dataclass(frozen=True)
-class _Constant:
-    beta: float
-
-    def __call__(self, it: Iterate) -> Direction:
-        return Direction(beta=self.beta)
+from jaxcg._base import checks
+from jaxcg.rules import _combinators as combinators
+from jaxcg.rules._combinators import Past
+from jaxcg.rules._iterate import Iterate, Rule
+from jaxcg.rules._table import get
 
 
 def clip(
@@ -67,26 +18,17 @@ def clip(
     `clip("prp")` is prp+, and `clip("hs", 0, "dy")` is hdy.
     """
 
-    def limit(name: str, value: Any) -> Rule:
-        is_rule = isinstance(value, str) or callable(value)
-        return as_rule(value) if is_rule else _Constant(checks.real(name, value))
+    def limit(name: str, value: Any) -> Rule | float:
+        return get(value) if isinstance(value, str) or callable(value) else checks.real(name, value)
 
-    return Combined(_clip, (as_rule(rule), limit("lower", lower), limit("upper", upper)))
-
-
-def _clip(it: Iterate, own: Direction, lower: Direction, upper: Direction) -> Direction:
-    return own._replace(beta=jnp.maximum(lower.beta, jnp.minimum(own.beta, upper.beta)))
+    return combinators.Clip(get(rule), lower=limit("lower", lower), upper=limit("upper", upper))
 
 
 def hybrid(condition: Callable[[Iterate], Any], rule: Rule | str, otherwise: Rule | str) -> Rule:
     """Follow `rule` at the steps where `condition(it)` holds, and `otherwise` at the rest."""
     if not callable(condition):
         raise TypeError(f"condition must be a function of the Iterate, not {condition!r}.")
-    return Combined(_hybrid, (as_rule(rule), as_rule(otherwise)), (condition,))
-
-
-def _hybrid(it: Iterate, first: Direction, second: Direction, condition: Any) -> Direction:
-    return choose(condition(it), first, second)
+    return combinators.Hybrid(condition, rule=get(rule), otherwise=get(otherwise))
 
 
 def hu_wan(rule: Rule | str) -> Rule:
@@ -94,41 +36,7 @@ def hu_wan(rule: Rule | str) -> Rule:
 
     Beta is clipped to Fletcher-Reeves's in size (eq. 7), and theta then follows from eq. 6.
     """
-    return Combined(_hu_wan, (as_rule(rule),))
-
-
-def _hu_wan(it: Iterate, own: Direction) -> Direction:
-    limit = fr(it).beta
-    beta = jnp.clip(own.beta, -limit, limit)
-    return Direction(theta=1 + beta * it.slope / it.g_g, beta=beta)
-
-
-class Past(NamedTuple):
-    """Earlier vectors, newest first: `g[0]` is `it.old_g` and `d[0]` is `it.d`.
-
-    Those from before the start are zero.
-    """
-
-    g: tuple[Vector, ...]
-    d: tuple[Vector, ...]
-
-
-@dataclasses.dataclass(frozen=True)
-class _WithPast:
-    rule: Callable[[Iterate, Past], Any]
-    depth: int
-
-    def init(self, it: Iterate) -> Past:
-        def zeros() -> tuple[Vector, ...]:
-            return tuple(tuple(0 * leaf for leaf in it.d) for _ in range(self.depth - 1))
-
-        return Past(zeros(), zeros())
-
-    def __call__(self, it: Iterate) -> Direction:
-        older = self.init(it) if it.state is None else it.state
-        past = Past((it.old_g, *older.g), (it.d, *older.d))
-        direction = apply(lambda it: self.rule(it, past), it._replace(state=None))
-        return direction._replace(state=Past(past.g[:-1], past.d[:-1]))
+    return combinators.HuWan(get(rule))
 
 
 def with_past(rule: Callable[[Iterate, Past], Any], depth: int = 2) -> Rule:
@@ -138,4 +46,33 @@ def with_past(rule: Callable[[Iterate, Past], Any], depth: int = 2) -> Rule:
     """
     if not callable(rule):
         raise TypeError(f"with_past needs a function rule(it, past), not {rule!r}.")
-    return _WithPast(rule, checks.whole("depth", depth, 1))
+    return combinators.WithPast(rule, depth=checks.whole("depth", depth, 1))
+
+
+def powell_restart(rule: Rule | str, threshold: float = 0.2) -> Rule:
+    """Restart when successive gradients overlap: |g.old_g| >= threshold * |g|^2."""
+    return combinators.PowellRestart(get(rule), threshold=checks.between("threshold", threshold, 0))
+
+
+def periodic_restart(rule: Rule | str, period: int | None = None) -> Rule:
+    """Restart every `period` steps; by default, as many as there are unknowns."""
+    period = None if period is None else checks.whole("period", period, 1)
+    return combinators.PeriodicRestart(get(rule), period=period)
+
+
+def descent_restart(rule: Rule | str, least: float = 0.01) -> Rule:
+    """Restart unless the new direction has sufficient descent: g.d <= -least * |g|^2."""
+    return combinators.DescentRestart(get(rule), least=checks.between("least", least, 0))
+
+
+def adaptive_restart(rule: Rule | str, streak: int = 3, tolerance: float = 1e-3) -> Rule:
+    """Dai and Kou's (2013) policy: restart on entering a region where f is quadratic.
+
+    That is after `streak` steps whose change in f matches the trapezoid of their slopes to
+    `tolerance`, unless all since the last restart did. It also restarts after 6n steps.
+    """
+    return combinators.AdaptiveRestart(
+        get(rule),
+        streak=checks.whole("streak", streak, 1),
+        tolerance=checks.between("tolerance", tolerance, 0),
+    )

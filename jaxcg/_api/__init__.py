@@ -1,0 +1,1 @@
+"""The front ends: their arguments and their conventions."""

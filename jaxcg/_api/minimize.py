@@ -1,0 +1,143 @@
+"""The main entry point."""
+
+import contextlib
+import math
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcg._api.options import Options, prepare
+from jaxcg._base.checks import NEVER, is_traced
+from jaxcg._base.pytrees import split
+from jaxcg._core.state import State
+from jaxcg._runtime import opening
+from jaxcg._runtime.checkpoint.saving import check_arguments, open_checkpoint
+from jaxcg._runtime.chunks import Watcher, run_in_chunks
+from jaxcg._runtime.job import Job
+from jaxcg._runtime.progress import progress_bar
+from jaxcg._runtime.result import Result, Summary
+from jaxcg._runtime.traced import run_in_one_piece
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    rule: Any = "auto",
+    line_search: Any = None,
+    gtol: Any = None,
+    gtol_rel: Any = None,
+    ftol: Any = None,
+    xtol: Any = None,
+    norm: float = math.inf,
+    maxiter: Any = None,
+    max_evals: Any = None,
+    jac: Callable[..., Any] | bool | None = None,
+    has_aux: bool = False,
+    lower: Any = None,
+    upper: Any = None,
+    preconditioner: Callable[[Any, Any], Any] | None = None,
+    memory: int | None = None,
+    history: bool = False,
+    callback: Callable[[Result], Any] | None = None,
+    progress: bool = False,
+    state: State | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_every: float | None = None,
+) -> Result:
+    """Minimise a smooth function by nonlinear conjugate gradients.
+
+    It works inside `jit` and `vmap`, and the solution can be differentiated with respect to
+    `args`, the bounds and closed-over values. Numerical trouble is a status, never an exception.
+
+    Example:
+        result = jaxcg.minimize(lambda x: jnp.sum(jnp.cosh(x - 1)), jnp.zeros(1_000_000))
+
+    Args:
+        fun: `fun(x, *args)`, a real scalar. It must be pure, as for `jax.jit`: it is compiled
+            once, so data that changes belongs in `args`.
+        x0: the start: an array, a list of numbers or any pytree, real or complex.
+        args: further arguments of `fun` and `jac`. New arrays or floats compile nothing.
+        rule: a name from `available_rules()`, or a function from `Iterate` to `Direction`.
+        line_search: a name, or settings from `jaxcg.line_search`. None is the rule's default.
+        gtol: stop when the gradient's norm is at most this. It may be a function of f. With no
+            tolerance given, the norm must fall below 1e-8 (1e-5 in float32) both absolutely and
+            relative to the start, or be shown to be at its rounding level.
+        gtol_rel: stop when that norm is at most this share of the starting one.
+        ftol: stop when a step changes f by at most this share of |f|.
+        xtol: stop when a step changes x by at most this share of its norm.
+        norm: the order of those norms, 1 or more.
+        maxiter: the most steps that this call takes; by default 10,000.
+        max_evals: the most evaluations of f, and of its gradient, that this call makes.
+        jac: a gradient function, or True if `fun` returns `(value, gradient)`. None is `jax.grad`.
+        has_aux: whether `fun` returns `(value, aux)` in place of the value.
+        lower, upper: bounds, each a scalar or a pytree like x0. f is evaluated only within them.
+        preconditioner: `preconditioner(g, x)` applies a positive definite inverse Hessian estimate.
+        memory: how many quasi-Newton pairs to keep, at two vectors each. By default "auto" keeps
+            all for up to 64 unknowns and none for more, and other rules keep none.
+        history: whether to record each step in `result.history`.
+        callback: called with the `Result` so far after each step. It stops the run by returning
+            True or raising StopIteration.
+        progress: whether to show a progress bar.
+        state: an earlier `result.state`, to continue that run. x0 then gives only the structure.
+        checkpoint: a directory in which to save the run periodically, and from which to resume it.
+            `maxiter` and `max_evals` then count from the start of that run, so repeating the call
+            gives the same answer wherever it was cut off.
+        checkpoint_every: the seconds between saves. By default saving takes about 2% of the time.
+    """
+    options = Options.among(locals())
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function of the result so far, not {callback!r:.100}.")
+    if checkpoint is not None or checkpoint_every is not None:
+        check_arguments(checkpoint, checkpoint_every, state)
+    layout, x, frozen = split(x0)
+    job = prepare(options, layout, x, frozen)
+    if state is None:
+        state = opening.begin(job, x)
+    else:
+        job, state = opening.resume(job, x, state)
+
+    if is_traced((state.nit, state.x, job.setup)):
+        _refuse_host_features(callback=callback, progress=progress or None, checkpoint=checkpoint)
+        return run_in_one_piece(job, state, np.int32(NEVER))
+    with contextlib.ExitStack() as stack:
+        watchers: list[Watcher] = []
+        if checkpoint is not None:
+            job, state, saver = open_checkpoint(checkpoint, checkpoint_every, job, rule, state)
+            watchers.append(stack.enter_context(saver))
+        if progress:
+            watchers.insert(0, stack.enter_context(progress_bar(job, int(state.nit))))
+        on_step = None if callback is None else _step_reporter(job, callback)
+        return job.result(*run_in_chunks(job, state, on_step=on_step, watchers=watchers))
+
+
+def _refuse_host_features(**features: Any) -> None:
+    for name, value in features.items():
+        if value is not None:
+            raise ValueError(
+                f"{name} needs Python to run between steps, so it cannot be used inside jit, vmap "
+                "or grad. Call minimize bare, which compiles it too, or use history=True."
+            )
+
+
+def _step_reporter(job: Job, callback: Callable[[Result], Any]) -> Callable[..., bool]:
+    def on_step(state: State, summary: Summary) -> bool:
+        kept = _copy(state)  # the callback may keep it, and the next chunk reuses the original
+        try:
+            answer = callback(job.result(kept, summary))
+        except StopIteration:
+            return True
+        # Only a boolean stops the run: a file's `write`, say, returns a count.
+        return jnp.isscalar(answer) and np.asarray(answer).dtype == bool and bool(answer)
+
+    return on_step
+
+
+@jax.jit
+def _copy(state: State) -> State:
+    return jax.tree.map(jnp.copy, state)

@@ -1,0 +1,1 @@
+"""The optax front end."""

@@ -1,0 +1,251 @@
+"""The drop-in for `optax.lbfgs`."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from jaxcg._api.optax.trees import Carried, flat, leaves_of, tree_like
+from jaxcg._api.optax.unsearched import fixed_step
+from jaxcg._api.options import Options, check_memory, make_setup
+from jaxcg._base import vectors
+from jaxcg._base.pytrees import split
+from jaxcg._base.status import Status
+from jaxcg._base.vectors import Vector
+from jaxcg._core import halves
+from jaxcg._core.setup import Setup
+from jaxcg._core.state import State, initial_state
+from jaxcg._objective.objective import Evaluation, real_scalar, trace_objective
+from jaxcg._runtime.programs import programs_for
+from jaxcg.line_search import _names as searches
+from jaxcg.rules import _table as table
+
+_RIGHT_CALL = """
+    value, grad = jax.value_and_grad(loss)(params)
+    updates, state = opt.update(grad, state, params, value=value, grad=grad, value_fn=loss)
+For a loop that has only gradients, use jaxcg.optimizer(learning_rate=...)."""
+
+
+class SearchInfo(NamedTuple):
+    """How the last search went. The errors are positive only if it failed."""
+
+    num_linesearch_steps: jax.Array  # gradients evaluated
+    decrease_error: jax.Array
+    curvature_error: jax.Array
+    failed: jax.Array
+
+
+class CGState(NamedTuple):
+    """`value` and `grad` are true evaluations at the parameters after the update."""
+
+    count: jax.Array  # type: ignore[assignment]  # optax's name, which hides tuple.count
+    learning_rate: jax.Array  # the step taken
+    value: jax.Array
+    grad: Any
+    info: SearchInfo
+    carried: Carried
+
+
+def optimizer(
+    rule: Any = "auto",
+    *,
+    learning_rate: Any = None,
+    line_search: Any = None,
+    memory: int | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Nonlinear CG as an optax optimizer, in place of `optax.lbfgs()`.
+
+    Each update is one accepted step. If the search fails, the update goes to the best point it
+    saw, which may be no move at all, and `optax.tree.get(state, "failed")` is true. For complex
+    parameters, conjugate the first argument of `update`, as for any optax optimizer.
+
+    Example:
+        opt = jaxcg.optimizer()
+        state = opt.init(params)
+        value, grad = optax.value_and_grad_from_state(loss)(params, state=state)
+        updates, state = opt.update(grad, state, params, value=value, grad=grad, value_fn=loss)
+        params = optax.apply_updates(params, updates)
+
+    Args:
+        rule, line_search, memory: as for `minimize`.
+        learning_rate: a number or a schedule, to do without a search and without `value_fn`. The
+            step is then `learning_rate * -g.d / d.d` (Hu and Wan 2013), and "auto" is a rule of
+            their family.
+    """
+    if learning_rate is not None:
+        if line_search is not None or memory:
+            raise ValueError(
+                "learning_rate replaces the line search, which memory needs too. "
+                "Give learning_rate alone, or leave it out."
+            )
+        return fixed_step(rule, learning_rate)
+    memory = check_memory(memory)
+    table.get(rule)  # wrong names fail here, not at the first update
+    if line_search is not None:
+        searches.get(line_search)
+
+    def setup_for(params: Any, x: Vector, pairs: int | None, value_dtype: Any) -> Setup:
+        options = Options(rule=rule, line_search=line_search, memory=pairs, gtol=0)
+        layout, _, _ = split(tree_like(params, x), promote=False)
+        return make_setup(options, layout=layout, x=x, value_dtype=value_dtype, fused=False)
+
+    def init(params: Any) -> CGState:
+        x = leaves_of("params", params)
+        dtype = vectors.scalar_dtype(x)
+
+        def zero(dtype: Any = dtype) -> jax.Array:
+            return jnp.zeros((), dtype)
+
+        carried = Carried.placeholder(params, keeps_x=False)
+        if x:
+            carried = _pack(params, initial_state(setup_for(params, x, memory, dtype), x, dtype))
+        return CGState(
+            count=zero(jnp.int32),
+            learning_rate=zero(),
+            value=zero() + jnp.inf,  # so that the first value and gradient are computed
+            grad=tree_like(params, vectors.cast_like(vectors.zeros_like(x), x)),
+            info=SearchInfo(
+                num_linesearch_steps=zero(jnp.int32),
+                decrease_error=zero(),
+                curvature_error=zero(),
+                failed=zero(bool),
+            ),
+            carried=carried,
+        )
+
+    def update(
+        updates: Any,
+        state: Any,
+        params: Any = None,
+        *,
+        value: Any = None,
+        grad: Any = None,
+        value_fn: Any = None,
+        **extra: Any,
+    ) -> tuple[Any, CGState]:
+        needed = {"params": params, "value": value, "grad": grad, "value_fn": value_fn}
+        if missing := [name for name, given in needed.items() if given is None]:
+            raise TypeError(f"The line search needs {', '.join(missing)}. Call it so:{_RIGHT_CALL}")
+        x, value = leaves_of("params", params, flat(state.grad)), real_scalar(value)
+        # The parameters may have been sharded since `init`, which would change the default.
+        setup = setup_for(params, x, memory if state.carried.pair_leaves else 0, value.dtype)
+        keywords = _accepted_by(value_fn, extra)
+        objective = trace_objective(lambda x: value_fn(tree_like(params, x), **keywords), x)
+
+        g = state.carried.gradient("updates", updates)
+        true_g = g if grad is updates else _ascent(state.carried.gradient("grad", grad), g)
+        here = Evaluation(value=value.astype(vectors.working_dtype(value.dtype)), g=g, aux=())
+        core = programs_for(setup).call(_take_step, setup, state.carried, x, here)
+        if true_g is not g:
+            core = halves.correct_slope(setup, core, true_g)
+        moves, new = _search(
+            setup.replace(objective=objective), core, here._replace(g=true_g), state
+        )
+        return tree_like(updates, vectors.cast_like(moves, x)), new
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _accepted_by(value_fn: Callable[..., Any], extra: dict[str, Any]) -> dict[str, Any]:
+    """`optax.chain` hands every keyword to every member, so some may be meant for others."""
+    if not extra:
+        return extra
+    parameters = inspect.signature(value_fn).parameters
+    if any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
+        return extra
+    return {name: value for name, value in extra.items() if name in parameters}
+
+
+def _ascent(grad: Vector, updates: Vector) -> Vector:
+    """People pass complex `grad` both raw and conjugated; `updates` shows which it is."""
+    return tuple(
+        jnp.where(jnp.sum(a.imag * b.imag) < 0, a.conj(), a) if a.dtype.kind == "c" else a
+        for a, b in zip(grad, updates, strict=True)
+    )
+
+
+def _pack(model: Any, core: State) -> Carried:
+    x = None if core.preconditioner is None else core.x
+    # People check that a state is finite. The infinities here only stand for "none yet".
+    rest = jax.tree.map(lambda v: v if v.ndim else jnp.nan_to_num(v), _scalars(core))
+    return Carried.pack(
+        model, d=core.direction.d, g=core.g, x=x, pairs=core.preconditioner, rest=rest
+    )
+
+
+def _scalars(core: State) -> State:
+    return core.replace(x=(), g=(), direction=core.direction._replace(d=()), preconditioner=None)
+
+
+def _typed_like(leaves: Any, model: Any) -> Any:
+    """`init` cannot know the dtype of the loss, so the state's may not be the solver's."""
+    return tree_like(model, vectors.cast_like(tuple(map(jnp.asarray, leaves)), flat(model)))
+
+
+def _take_step(setup: Setup, carried: Carried, x: Vector, here: Evaluation) -> State:
+    blank = jax.eval_shape(lambda: initial_state(setup, x, here.value.dtype))
+    core = _typed_like(carried.other_leaves, _scalars(blank))
+    core = core.replace(
+        x=flat(carried.last_params) or x,
+        g=flat(carried.last_gradient),
+        direction=core.direction._replace(d=flat(carried.last_direction)),
+        preconditioner=tree_like(blank.preconditioner, carried.pair_leaves),
+    )
+    return halves.take_step(setup, core, x, here)
+
+
+def _search(setup: Setup, core: State, here: Evaluation, old: CGState) -> tuple[Vector, CGState]:
+    """The move, and the state to hand back."""
+    dtype, usable = old.value.dtype, core.status != Status.NON_FINITE
+    end = halves.search_line(setup, core, here)
+    failed = ~end.accepted & (core.status != Status.CONVERGED)
+
+    def error(shortfall: jax.Array) -> jax.Array:
+        return jnp.where(failed, jnp.where(usable, shortfall, jnp.inf), 0).astype(dtype)
+
+    carried = _pack(old.grad, end.state)
+    scalars = _typed_like(carried.other_leaves, old.carried.other_leaves)
+    return vectors.scale(end.step, core.direction.d), CGState(
+        count=optax.safe_increment(old.count),
+        learning_rate=end.step * core.scale,
+        value=jnp.where(usable, end.found.value, jnp.inf).astype(dtype),
+        grad=tree_like(old.grad, vectors.cast_like(vectors.conjugate(end.found.g), core.x)),
+        info=SearchInfo(
+            num_linesearch_steps=end.gradients,
+            decrease_error=error(jnp.maximum(end.found.value - here.value, 0)),
+            curvature_error=error(abs(end.slope) / core.scale**2),
+            failed=failed,
+        ),
+        carried=carried._replace(other_leaves=scalars),
+    )
+
+
+def value_and_grad_from_state(value_fn: Callable[..., Any]) -> Callable[..., Any]:
+    """As `optax.value_and_grad_from_state`, which it can always replace for jaxcg's optimizer.
+
+    optax's version finds the cache by name, so it fails on a model with a key "value" or "grad".
+    It also fails on a loss whose dtype is not the parameters', and on arguments such as strings.
+    """
+
+    def value_and_grad(params: Any, *args: Any, state: Any, **keywords: Any) -> tuple[Any, Any]:
+        nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, CGState))
+        caches = [node for node in nodes if isinstance(node, CGState)]
+        if len(caches) != 1:
+            raise ValueError(
+                f"The state must hold one jaxcg.optimizer with a line search, not {len(caches)}."
+            )
+        (cache,) = caches
+
+        def compute() -> tuple[Any, Any]:
+            value, grad = jax.value_and_grad(value_fn)(params, *args, **keywords)
+            return value.astype(cache.value.dtype), grad
+
+        def cached() -> tuple[Any, Any]:
+            return cache.value, tree_like(params, tuple(jax.tree.leaves(cache.grad)))
+
+        return jax.lax.cond(jnp.isfinite(cache.value), cached, compute)
+
+    return value_and_grad

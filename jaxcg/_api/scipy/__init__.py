@@ -1,0 +1,1 @@
+"""The SciPy front end."""

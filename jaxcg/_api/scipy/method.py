@@ -1,0 +1,271 @@
+"""A method for `scipy.optimize.minimize`: its arguments, callbacks and result."""
+
+import inspect
+import math
+import warnings
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from jaxcg._api.options import Options
+from jaxcg._api.scipy.objective import Differences, HostObjective, parallel_map
+from jaxcg._api.scipy.stepper import Stepper
+from jaxcg._base import checks
+from jaxcg._base.status import Status
+from jaxcg.line_search import StrongWolfe
+
+if TYPE_CHECKING:
+    from scipy.optimize import OptimizeResult
+
+_GTOL, _STEPS_PER_VARIABLE, _C1, _C2 = 1e-5, 200, 1e-4, 0.4  # cited: the defaults of SciPy's CG
+_CALLER = 4  # derived: a warning's stack level, past a helper, scipy_method and SciPy's minimize
+
+# Programs match on SciPy's numbers and on the opening words of its messages.
+_ENDINGS = {
+    Status.CONVERGED: (0, "Optimization terminated successfully."),
+    Status.MAX_ITERATIONS: (1, "Maximum number of iterations has been exceeded."),
+    Status.MAX_EVALUATIONS: (1, "Maximum number of function evaluations has been exceeded."),
+    Status.LINE_SEARCH_FAILED: (
+        2,
+        "The line search failed. Check that the objective is smooth and that jac matches it; "
+        "with finite differences, precision loss is the usual cause.",
+    ),
+    Status.PRECISION_LIMIT: (2, "The tolerance was not met, due to precision loss. Loosen gtol."),
+    Status.UNBOUNDED: (2, "The objective appears unbounded below. Check its sign, or give bounds."),
+    Status.NON_FINITE: (3, "NaN result encountered. x, f or its gradient is not finite."),
+    Status.STOPPED: (99, "`callback` raised `StopIteration`."),
+}
+
+
+def scipy_method(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    jac: Callable[..., Any] | bool | None = None,
+    hess: Any = None,
+    hessp: Any = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    callback: Callable[..., Any] | None = None,
+    *,
+    rule: Any = "auto",
+    line_search: Any = None,
+    memory: int | None = None,
+    max_evals: int | None = None,
+    tol: float | None = None,
+    gtol: float | None = None,
+    norm: float = math.inf,
+    maxiter: float | None = None,
+    c1: float | None = None,
+    c2: float | None = None,
+    eps: Any = 2.0**-26,
+    finite_diff_rel_step: Any = None,
+    workers: Any = None,
+    disp: bool = False,
+    return_all: bool = False,
+    **unknown: Any,
+) -> "OptimizeResult":
+    """Pass this as `method=` to `scipy.optimize.minimize`, in place of "CG".
+
+    The objective may be any Python function: it is called with a fresh float64 NumPy array, and
+    is never traced. JAX computes in float64 for the length of the call. `bounds` are honoured,
+    `constraints` are refused, and `hess` and `hessp` are ignored with a warning.
+
+    Example:
+        scipy.optimize.minimize(f, x0, method=jaxcg.scipy_method, options={"rule": "hz"})
+
+    Options:
+        rule, line_search, memory: as for `jaxcg.minimize`.
+        max_evals: the most calls of `fun`, those for finite differences included.
+        gtol: stop when the projected gradient's norm is at most this; by default `tol`, or 1e-5.
+        norm: the order of that norm, 1 or more.
+        maxiter: the most steps; by default 200 for each variable.
+        c1, c2: constants for a strong Wolfe search. Given one, the other is SciPy's: c1=1e-4,
+            c2=0.4. Given neither, the rule keeps its own search.
+        eps: the step of the forward differences that are used when there is no `jac`. SciPy does
+            not pass on "3-point" or "cs", so those too mean forward differences.
+        finite_diff_rel_step: a step relative to x, to use in place of `eps`.
+        workers: a function like `map`, or a number of processes, to share those differences.
+        disp: whether to print a summary.
+        return_all: whether to list the start and every iterate in `result.allvecs`.
+
+    Returns:
+        An `OptimizeResult`. Its status is 0 if converged, 1 at a limit, 2 if no more progress
+        could be made, 3 for NaN or inf, and 99 if the callback raised `StopIteration`.
+    """
+    from scipy.optimize import OptimizeResult  # only here: it is slow to import
+
+    _check_unused(constraints, hess, hessp, unknown)
+    x = _starting_point(x0)
+    lower, upper = _box(bounds, x.size)
+    gradient = _gradient_source(jac) or Differences.of(eps, finite_diff_rel_step, lower, upper)
+    differences = gradient if isinstance(gradient, Differences) else None
+    notify = None if callback is None else _notifier(callback)
+    gtol = next(value for value in (gtol, tol, _GTOL) if value is not None)
+
+    with jax.enable_x64(True), parallel_map(workers if differences else None) as mapper:
+        objective = HostObjective(
+            fun, args if isinstance(args, tuple) else (args,), gradient, mapper
+        )
+        options = Options(
+            lower=None if np.all(lower == -np.inf) else lower,
+            upper=None if np.all(upper == np.inf) else upper,
+            rule=rule,
+            line_search=_search(line_search, c1, c2),
+            memory=memory,
+            gtol=checks.real("gtol", gtol),
+            norm=norm,
+            maxiter=_STEPS_PER_VARIABLE * x.size
+            if maxiter is None
+            else np.ceil(checks.real("maxiter", maxiter)),
+            max_evals=_affordable_points(max_evals, differences),
+        )
+        stepper = Stepper(x, options)
+        path = [stepper.iterate()[0]] if return_all else None
+        stopped = _run(stepper, objective, notify, path)
+        (x, value), (status, slope) = stepper.iterate(), stepper.outcome()
+
+    if differences:
+        slope[~differences.free] = np.nan  # the bounds left no room to measure these
+    code, message = _ENDINGS[Status.STOPPED if stopped else status]
+    result = OptimizeResult(x=x, fun=value, jac=slope, status=code, success=code == 0)
+    result.update(message=message, nit=stepper.nit, nfev=objective.nfev, njev=objective.njev)
+    if return_all:
+        result.update(allvecs=path)
+    if disp:
+        _display(result)
+    return result
+
+
+def _run(
+    stepper: Stepper,
+    objective: HostObjective,
+    notify: Callable[[np.ndarray, float], Any] | None,
+    path: list[np.ndarray] | None,
+) -> bool:
+    """Iterate to the end. Returns whether the callback stopped the run."""
+    while stepper.running:
+        before = stepper.nit
+        stepper.tell(*objective(stepper.point))
+        if stepper.nit > before and path is not None:
+            path.append(stepper.iterate()[0])
+        if stepper.nit > before and notify is not None:
+            try:
+                notify(*stepper.iterate())
+            except StopIteration:
+                return True
+    return False
+
+
+def _check_unused(constraints: Any, hess: Any, hessp: Any, unknown: dict[str, Any]) -> None:
+    from scipy.optimize import OptimizeWarning
+
+    if constraints:
+        raise ValueError(
+            "jaxcg.scipy_method cannot handle constraints, only bounds. "
+            'Use a penalty, or method="SLSQP" or "trust-constr".'
+        )
+    for name, value in (("hess", hess), ("hessp", hessp)):
+        if value is not None:
+            text = f"jaxcg.scipy_method does not use Hessian information ({name})."
+            warnings.warn(text, RuntimeWarning, stacklevel=_CALLER)
+    if unknown:
+        text = f"Unknown solver options: {', '.join(unknown)}. See help(jaxcg.scipy_method)."
+        warnings.warn(text, OptimizeWarning, stacklevel=_CALLER)
+
+
+def _starting_point(x0: Any) -> np.ndarray:
+    if np.iscomplexobj(x0):
+        raise TypeError("scipy_method needs a real x0. For a complex one, use jaxcg.minimize.")
+    x = np.array(x0, float, ndmin=1)
+    if x.ndim != 1:
+        raise ValueError(f"x0 must have one dimension, but its shape is {x.shape}.")
+    return x
+
+
+def _box(bounds: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
+    from scipy.optimize import Bounds
+
+    def side(values: Any, absent: float) -> np.ndarray:
+        if not isinstance(values, np.ndarray) or values.dtype == object:
+            values = [absent if v is None else np.asarray(v).item() for v in values]
+        return np.broadcast_to(np.asarray(values, float), size)
+
+    bounds = Bounds() if bounds is None else bounds
+    try:
+        low, high = (
+            (bounds.lb, bounds.ub) if isinstance(bounds, Bounds) else zip(*bounds, strict=True)
+        )
+        return side(low, -np.inf), side(high, np.inf)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"bounds must be a Bounds, or (lower, upper) pairs, for the {size} variables of x0. "
+            f"It is {bounds!r:.200}."
+        ) from None
+
+
+def _gradient_source(jac: Any) -> Callable[..., Any] | bool:
+    """False stands for finite differences."""
+    if callable(jac) or isinstance(jac, bool):
+        return jac
+    if jac is None or (isinstance(jac, str) and jac == "2-point"):
+        return False
+    raise ValueError(f"jac must be a function, True, None or '2-point', not {jac!r:.100}.")
+
+
+def _search(line_search: Any, c1: Any, c2: Any) -> Any:
+    if c1 is None and c2 is None:
+        return line_search
+    if line_search is not None:
+        raise ValueError(
+            "Give c1 and c2, or line_search, but not both. A search takes its own constants, "
+            "as in jaxcg.line_search.Wolfe(c1=1e-4, c2=0.4)."
+        )
+    c1 = checks.real("c1", _C1 if c1 is None else c1)
+    c2 = checks.real("c2", _C2 if c2 is None else c2)
+    if not 0 < c1 < c2 < 1:
+        raise ValueError(f"'c1' and 'c2' need 0 < c1 < c2 < 1, but they are {c1} and {c2}.")
+    return StrongWolfe(c1, c2)
+
+
+def _affordable_points(max_evals: Any, differences: Differences | None) -> Any:
+    """How many values with gradients fit in `max_evals` calls."""
+    if max_evals is None or differences is None:
+        return max_evals
+    calls, each = checks.count("max_evals", max_evals, 1), 1 + int(differences.free.sum())
+    if calls < each:
+        raise ValueError(f"max_evals is {calls}, but one finite-difference gradient needs {each}.")
+    return calls // each
+
+
+def _notifier(callback: Any) -> Callable[[np.ndarray, float], Any]:
+    """SciPy tells its two forms of callback apart by the parameter's name."""
+    from scipy.optimize import OptimizeResult
+
+    if not callable(callback):
+        raise TypeError(f"callback must be a function, not {callback!r:.100}.")
+    try:
+        names = set(inspect.signature(callback).parameters)
+    except ValueError:  # some built-ins have no signature
+        names = set()
+    if names == {"intermediate_result"}:
+        return lambda x, value: callback(intermediate_result=OptimizeResult(x=x, fun=value))
+    return lambda x, value: callback(x)
+
+
+def _display(result: "OptimizeResult") -> None:
+    from scipy.optimize import OptimizeWarning
+
+    if result.success:
+        print(result.message)
+    else:
+        warnings.warn(result.message, OptimizeWarning, stacklevel=_CALLER)
+    rows = {
+        "Current function value": f"{result.fun:f}",
+        "Iterations": result.nit,
+        "Function evaluations": result.nfev,
+        "Gradient evaluations": result.njev,
+    }
+    print("\n".join(f"         {name}: {value}" for name, value in rows.items()))

@@ -1,0 +1,141 @@
+"""A plain Python objective, called as SciPy would call it.
+
+SciPy's only public finite difference, `approx_fprime`, knows neither bounds nor workers.
+"""
+
+import contextlib
+import functools
+import multiprocessing
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxcg._base import checks
+
+_ROOT_EPS = float(np.finfo(float).eps) ** 0.5  # derived: it balances rounding and truncation
+
+
+class Differences(NamedTuple):
+    """Where to take one-sided differences."""
+
+    step: np.ndarray
+    relative: bool
+    lower: np.ndarray
+    upper: np.ndarray
+
+    @classmethod
+    def of(cls, eps: Any, rel_step: Any, lower: np.ndarray, upper: np.ndarray) -> "Differences":
+        relative = rel_step is not None or eps is None
+        name, given = ("finite_diff_rel_step", rel_step) if relative else ("eps", eps)
+        try:
+            step = np.broadcast_to(np.asarray(0 if given is None else given, float), lower.shape)
+        except (TypeError, ValueError):
+            raise ValueError(f"{name} must be one number, or one for each variable.") from None
+        if not np.isfinite(step).all():
+            raise ValueError(f"{name} must be finite, but it is {given}.")
+        return cls(step=step, relative=relative, lower=lower, upper=upper)
+
+    @property
+    def free(self) -> np.ndarray:
+        return self.lower < self.upper
+
+    def targets(self, x: np.ndarray) -> np.ndarray:
+        """The value to which each variable in turn is moved, inside the bounds."""
+        step = self.step * x if self.relative else self.step
+        step = np.where(x + step == x, np.copysign(_ROOT_EPS * np.maximum(abs(x), 1), x), step)
+        wanted = x + step
+        ahead, behind = (np.clip(v, self.lower, self.upper) for v in (wanted, x - step))
+        return np.where((ahead == wanted) | (abs(ahead - x) >= abs(behind - x)), ahead, behind)
+
+
+class HostObjective:
+    """Gives f and its gradient, and counts the calls. It remembers nothing but the last point."""
+
+    def __init__(
+        self,
+        fun: Callable[..., Any],
+        args: tuple[Any, ...],
+        gradient: Callable[..., Any] | bool | Differences,
+        mapper: Callable[..., Any],
+    ) -> None:
+        self._fun, self._args, self._gradient, self._mapper = fun, args, gradient, mapper
+        self._last: tuple[np.ndarray, tuple[float, np.ndarray]] | None = None
+        self.nfev = self.njev = 0
+
+    def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        if self._last is None or not np.array_equal(x, self._last[0]):
+            self._last = x, self._evaluate(x)
+        return self._last[1]
+
+    def _evaluate(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        if not np.isfinite(x).all():  # much NumPy code raises on such a point
+            return np.nan, np.full_like(x, np.nan)
+        output, gradient = self._fun(x.copy(), *self._args), None
+        self.nfev += 1
+        if self._gradient is True:
+            if not isinstance(output, tuple | list) or len(output) != 2:
+                raise TypeError("With jac=True, fun must return (value, gradient).")
+            output, gradient = output
+        value = _scalar(output)
+        if not np.isfinite(value):  # the solver will not use the gradient, which may be undefined
+            return value, np.full_like(x, np.nan)
+        self.njev += 1
+        if isinstance(self._gradient, Differences):
+            return value, self._difference(self._gradient, x, value)
+        if callable(self._gradient):
+            gradient = self._gradient(x.copy(), *self._args)
+        return value, _vector(gradient, x.size)
+
+    def _difference(self, differences: Differences, x: np.ndarray, value: float) -> np.ndarray:
+        targets, free = differences.targets(x), np.flatnonzero(differences.free)
+        moved = functools.partial(_value_beside, self._fun, self._args, x, targets)
+        values = np.fromiter(self._mapper(moved, free.tolist()), float, free.size)
+        self.nfev += free.size
+        gradient = np.zeros_like(x)
+        with np.errstate(over="ignore"):
+            gradient[free] = (values - value) / (targets - x)[free]
+        return gradient
+
+
+def _value_beside(fun: Any, args: Any, x: np.ndarray, targets: np.ndarray, index: int) -> float:
+    point = x.copy()
+    point[index] = targets[index]
+    with jax.enable_x64(True):  # a worker has its own setting
+        return _scalar(fun(point, *args))
+
+
+def _scalar(output: Any) -> float:
+    if isinstance(output, tuple) and len(output) == 2:
+        raise ValueError(
+            "The objective must return a scalar, not a pair. Pass jac=True if it also returns "
+            "the gradient."
+        )
+    value = np.asarray(output)
+    if value.size != 1:
+        raise ValueError(f"The objective must return a scalar, not shape {value.shape}.")
+    if not hasattr(value.item(), "__float__"):
+        raise TypeError(f"The objective must return a real number, not {output!r:.100}.")
+    return float(value.item())
+
+
+def _vector(output: Any, size: int) -> np.ndarray:
+    if output is None or np.iscomplexobj(output):
+        raise TypeError(f"The gradient must hold real numbers, not {output!r:.100}.")
+    gradient = np.array(output, float)  # a copy, since the function may reuse its buffer
+    if gradient.size != size:
+        raise ValueError(f"The gradient has shape {gradient.shape} where x0 has {(size,)}.")
+    return gradient.ravel()
+
+
+@contextlib.contextmanager
+def parallel_map(workers: Any) -> Iterator[Callable[..., Any]]:
+    """A function like `map`, from SciPy's `workers`: one such, or a number of processes."""
+    if callable(workers):
+        yield workers
+    elif workers is None or (number := checks.whole("workers", workers, -1)) in (0, 1):
+        yield map
+    else:  # JAX's threads do not survive a fork
+        with multiprocessing.get_context("spawn").Pool(None if number < 0 else number) as pool:
+            yield pool.map

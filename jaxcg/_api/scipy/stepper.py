@@ -1,0 +1,91 @@
+"""The one iteration, driven from the host one evaluation at a time."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcg._api.options import Options, make_setup
+from jaxcg._base.checks import NEVER
+from jaxcg._base.pytrees import split
+from jaxcg._base.status import Status
+from jaxcg._base.vectors import Vector
+from jaxcg._core import iteration, loop, stall
+from jaxcg._core.setup import Setup
+from jaxcg._core.state import Phase, State, initial_state
+from jaxcg._core.stopping import unfinished
+from jaxcg._objective.objective import Evaluation
+from jaxcg._runtime.programs import programs_for
+from jaxcg._runtime.result import summarise
+
+
+class _Next(NamedTuple):
+    state: State
+    point: Vector
+    news: jax.Array  # whether it is running, nit and the phase, in one transfer
+
+
+class Stepper:
+    """While `running`, evaluate f and its gradient at `point` and `tell` them. It needs x64."""
+
+    def __init__(self, x0: np.ndarray, options: Options) -> None:
+        layout, x, _ = split(x0)
+        setup = make_setup(options, layout=layout, x=x, value_dtype=x0.dtype, fused=True)
+        self._setup, self._programs = jax.device_put(setup), programs_for(setup, x0.size)
+        self._take(self._call(_start, x))
+
+    @property
+    def point(self) -> np.ndarray:
+        return np.asarray(self._point[0])
+
+    def tell(self, value: float, gradient: np.ndarray) -> None:
+        function = _judge if self._phase == Phase.STALLED else _tell
+        self._take(self._call(function, self._state, self._point, np.float64(value), gradient))
+
+    def iterate(self) -> tuple[np.ndarray, float]:
+        """A copy of the last accepted point, and f there."""
+        return np.array(self._state.x[0]), np.float64(self._state.value)
+
+    def outcome(self) -> tuple[Status, np.ndarray]:
+        """The status, and the gradient at the last accepted point."""
+        summary = self._call(summarise, self._state)
+        return Status(int(summary.status)), np.array(summary.jac[0])
+
+    def _call(self, function: Callable[..., Any], *args: Any, **static: Any) -> Any:
+        return self._programs.call(function, self._setup, *args, **static)
+
+    def _take(self, next_: _Next) -> None:
+        self._state, self._point = next_.state, next_.point
+        self.running, self.nit, self._phase = np.asarray(next_.news).tolist()
+        if self.running and self._phase == Phase.STALLED:  # the stage that needs an evaluation
+            self._point = self._call(stall.perturb, self._state)
+        elif self.running and self._phase in loop.STAGES:
+            self._take(self._call(_stage, self._state, stage=loop.STAGES[self._phase]))
+
+
+def _start(setup: Setup, x0: Vector) -> _Next:
+    return _ask(setup, initial_state(setup, x0, x0[0].dtype))
+
+
+def _tell(setup: Setup, state: State, point: Vector, value: Any, gradient: Any) -> _Next:
+    return _ask(setup, iteration.tell(setup, state, point, _evaluation(state, value, gradient)))
+
+
+def _judge(setup: Setup, state: State, point: Vector, value: Any, gradient: Any) -> _Next:
+    return _ask(setup, stall.judge(setup, state, _evaluation(state, value, gradient)))
+
+
+def _stage(setup: Setup, state: State, *, stage: Callable[[Setup, State], State]) -> _Next:
+    return _ask(setup, stage(setup, state))
+
+
+def _evaluation(state: State, value: jax.Array, gradient: jax.Array) -> Evaluation:
+    return Evaluation(value=value, g=(state.next_scale * gradient,), aux=())
+
+
+def _ask(setup: Setup, state: State) -> _Next:
+    news = jnp.array([unfinished(setup, state, NEVER), state.nit, state.phase], jnp.int32)
+    state, point = iteration.ask(setup, state)
+    return _Next(state=state, point=point, news=news)

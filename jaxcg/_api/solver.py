@@ -1,0 +1,83 @@
+"""The iteration of `minimize`, for those who own the loop."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+
+from jaxcg._api.options import Options, prepare
+from jaxcg._base.checks import NEVER
+from jaxcg._base.pytrees import split
+from jaxcg._base.status import Status
+from jaxcg._runtime import opening
+from jaxcg._runtime.job import Job
+from jaxcg._runtime.result import Result
+from jaxcg._runtime.traced import run_in_one_piece
+
+
+class Solver:
+    """Take steps one at a time. The arguments are those of `minimize`.
+
+    Each method returns a `Result`, whose status is `Status.RUNNING` until the run ends, and works
+    inside `jit`, `vmap` and `scan`. The limits count from `init`.
+
+    Example:
+        solver = jaxcg.Solver(fun, rule="sdycg")
+        result = solver.init(x0)
+        while result.status == jaxcg.Status.RUNNING:
+            result = solver.step(result)
+    """
+
+    def __init__(
+        self,
+        fun: Callable[..., Any],
+        args: Any = (),
+        *,
+        rule: Any = "auto",
+        line_search: Any = None,
+        gtol: Any = None,
+        gtol_rel: Any = None,
+        ftol: Any = None,
+        xtol: Any = None,
+        norm: float = math.inf,
+        maxiter: Any = None,
+        max_evals: Any = None,
+        jac: Callable[..., Any] | bool | None = None,
+        has_aux: bool = False,
+        lower: Any = None,
+        upper: Any = None,
+        preconditioner: Callable[[Any, Any], Any] | None = None,
+        memory: int | None = None,
+        history: bool = False,
+    ) -> None:
+        self._options = Options.among(locals())
+
+    def init(self, x0: Any) -> Result:
+        """Evaluate the start."""
+        layout, x, frozen = split(x0)
+        job = prepare(self._options, layout, x, frozen)
+        return run_in_one_piece(job, opening.begin(job, x), jnp.int32(0))
+
+    def step(self, result: Result) -> Result:
+        """Take one accepted step. A run that has ended is returned as it is."""
+        return self._advance(self._job(result), result, result.nit + 1)
+
+    def run(self, start: Any) -> Result:
+        """Run to the end, from a starting point or from an earlier result of this solver."""
+        result = start if isinstance(start, Result) else self.init(start)
+        return self._advance(self._job(result), result, NEVER)
+
+    def _job(self, result: Any) -> Job:
+        if not isinstance(result, Result):
+            raise TypeError(
+                f"Pass the Result that init or step returned, not a {type(result).__name__}."
+            )
+        job = prepare(self._options, result._layout, result.state.x, result._frozen)
+        wanted = opening.signature(job.setup, result.state.x)
+        opening.check_signature("That result", result.state.signature, wanted)
+        return job
+
+    def _advance(self, job: Job, result: Result, pause: Any) -> Result:
+        pause = jnp.where(result.status == Status.RUNNING, pause, 0).astype(jnp.int32)
+        return run_in_one_piece(job, result.state, pause)

@@ -1,0 +1,1 @@
+"""Vectors, pytrees, checks and statuses, which know nothing of minimisation."""

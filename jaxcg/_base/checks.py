@@ -1,0 +1,77 @@
+"""Checks of single arguments, with errors that name them."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+T = TypeVar("T")
+NEVER = 2**31 - 1  # derived: the largest count that an int32 holds
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def real(name: str, value: Any) -> float:
+    """A Python float from any concrete real number."""
+    if isinstance(value, jax.core.Tracer):
+        raise TypeError(f"{name} shapes the compiled program, so it cannot be a traced value.")
+    if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a real number, not {value!r}.")
+    if math.isnan(value):
+        raise ValueError(f"{name} must be a number, not NaN.")
+    return float(value)
+
+
+def between(name: str, value: Any, low: float, high: float = math.inf) -> float:
+    """A float strictly between `low` and `high`."""
+    number = real(name, value)
+    if not low < number < high:
+        raise ValueError(f"{name} must satisfy {low:g} < {name} < {high:g}, but it is {value}.")
+    return number
+
+
+def whole(name: str, value: Any, least: int) -> int:
+    """An int of at least `least`; 1e4 counts as whole."""
+    number = real(name, value)
+    if not number.is_integer() or number < least:
+        raise ValueError(f"{name} must be a whole number, {least} or more, but it is {value}.")
+    return int(number)
+
+
+def count(name: str, value: Any, least: int) -> Any:
+    """A limit as an int32, where anything larger means none. It may be traced."""
+    if isinstance(value, jax.core.Tracer):
+        return jnp.maximum(traced_scalar(name, value), least).astype(jnp.int32)
+    return np.int32(whole(name, min(real(name, value), NEVER), least))
+
+
+def traced_scalar(name: str, value: Any) -> jax.Array:
+    if value.ndim:
+        raise TypeError(f"{name} must be a scalar, but it has shape {value.shape}.")
+    return jax.lax.stop_gradient(value)
+
+
+def spelling(name: str) -> str:
+    """Names match in any letter case, with or without separators."""
+    return name.lower().replace("-", "").replace("_", "").replace(" ", "")
+
+
+def look_up(kind: str, name: str, known: Mapping[str, T]) -> T:
+    """The entry of that name, or an error that suggests near ones."""
+    if name in known:
+        return known[name]
+    spelt = {spelling(key): key for key in known}
+    if spelling(name) in spelt:
+        return known[spelt[spelling(name)]]
+    near = [repr(spelt[key]) for key in difflib.get_close_matches(spelling(name), spelt)]
+    hint = f" Did you mean {' or '.join(near)}?" if near else ""
+    raise ValueError(f"Unknown {kind} {name!r}.{hint} The names are: {', '.join(known)}.")

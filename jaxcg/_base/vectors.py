@@ -1,0 +1,149 @@
+"""Arithmetic on vectors held as tuples of arrays.
+
+Each leaf keeps its dtype and sharding. Products are written as multiply-and-sum: unlike `vdot`
+that shards on any mesh, and it cannot fall to TF32.
+"""
+
+import functools
+import math
+import operator
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxcg._base import xla
+
+Vector = tuple[jax.Array, ...]
+
+
+def working_dtype(dtype: Any) -> np.dtype:
+    """Half precision is too narrow for gradients, directions and their products."""
+    dtype = np.dtype(dtype)
+    return np.dtype(np.float32) if dtype.itemsize < 4 else dtype
+
+
+def scalar_dtype(v: Vector) -> np.dtype:
+    """The real dtype in which products of `v` come out."""
+    wide = any(leaf.dtype in (np.float64, np.complex128) for leaf in v)
+    return np.dtype(np.float64 if wide else np.float32)
+
+
+def epsilon(v: Iterable[Any]) -> float:
+    """The rounding unit of the narrowest leaf."""
+    return max(float(jnp.finfo(leaf.dtype).eps) for leaf in v)
+
+
+def is_double(eps: float) -> bool:
+    return eps <= float(np.finfo(np.float64).eps)
+
+
+def is_half(eps: float) -> bool:
+    return eps > float(np.finfo(np.float32).eps)
+
+
+def is_sharded(v: Vector) -> bool:
+    return any(jax.typeof(leaf).sharding.mesh.size > 1 for leaf in v)
+
+
+def size(v: Vector) -> int:
+    """The number of real unknowns."""
+    return sum(leaf.size * (2 if leaf.dtype.kind == "c" else 1) for leaf in v)
+
+
+def widen(v: Vector) -> Vector:
+    return tuple(leaf.astype(working_dtype(leaf.dtype)) for leaf in v)
+
+
+def cast_like(v: Vector, like: Vector) -> Vector:
+    return tuple(leaf.astype(model.dtype) for leaf, model in zip(v, like, strict=True))
+
+
+def conjugate(v: Vector) -> Vector:
+    return tuple(jnp.conj(leaf) if leaf.dtype.kind == "c" else leaf for leaf in v)
+
+
+def real_parts(v: Vector) -> Vector:
+    """Each complex leaf as two real ones."""
+    return tuple(p for a in v for p in ((a.real, a.imag) if a.dtype.kind == "c" else (a,)))
+
+
+def from_real_parts(parts: Vector, like: Vector) -> Vector:
+    rest = iter(parts)
+    return tuple(
+        lax.complex(next(rest), next(rest)) if a.dtype.kind == "c" else next(rest) for a in like
+    )
+
+
+def zeros_like(v: Vector) -> Vector:
+    """Zeros in the working dtype, sharded as `v` is."""
+    return tuple(map(xla.sharded_zeros, widen(v)))
+
+
+def zero_where(mask: Vector, v: Vector) -> Vector:
+    return tuple(jnp.where(m, 0, leaf) for m, leaf in zip(mask, v, strict=True))
+
+
+def real_product(a: jax.Array, b: jax.Array) -> jax.Array:
+    return a.real * b.real + a.imag * b.imag if a.dtype.kind == "c" else lax.mul(a, b)
+
+
+def total(parts: Iterable[jax.Array]) -> jax.Array:
+    return functools.reduce(operator.add, parts)
+
+
+def dot(a: Vector, b: Vector) -> jax.Array:
+    """The real inner product."""
+    products = (real_product(u, v) for u, v in zip(a, b, strict=True))
+    return total(lax.reduce_sum(p, range(p.ndim)) for p in products)
+
+
+def matrix_times(matrix: jax.Array, v: jax.Array) -> jax.Array:
+    return jnp.dot(matrix, v, precision=lax.Precision.HIGHEST)  # the default may be TF32
+
+
+def scale(factor: Any, v: Vector) -> Vector:
+    """`factor * v`, each leaf in its own dtype."""
+    factors = {dtype: jnp.asarray(factor).astype(dtype) for dtype in {leaf.dtype for leaf in v}}
+    return tuple(lax.mul(factors[leaf.dtype], leaf) for leaf in v)
+
+
+def add(a: Vector, b: Vector) -> Vector:
+    return tuple(map(lax.add, a, b))
+
+
+def subtract(a: Vector, b: Vector) -> Vector:
+    return tuple(map(lax.sub, a, b))
+
+
+def move(x: Vector, step: Any, d: Vector) -> Vector:
+    """`x + step * d`, in the dtypes of `x`."""
+    return cast_like(add(widen(x), scale(step, d)), x)
+
+
+def select(flag: Any, chosen: Any, otherwise: Any) -> Any:
+    """`where` with one flag, over two pytrees of the same types."""
+    return jax.tree.map(lambda a, b: a if a is b else lax.select(flag, a, b), chosen, otherwise)
+
+
+def max_abs(v: Vector) -> jax.Array:
+    sizes = (lax.abs(leaf) for leaf in widen(v) if leaf.size)
+    return functools.reduce(jnp.maximum, (lax.reduce_max(s, range(s.ndim)) for s in sizes))
+
+
+def within(v: Vector, bound: jax.Array) -> jax.Array:
+    """Whether `max_abs(v) <= bound`."""
+    return total(xla.excess(leaf, bound) for leaf in v) == 0
+
+
+def norm(v: Vector, order: float = 2) -> jax.Array:
+    """The p-norm, free of overflow and underflow."""
+    largest = max_abs(v)
+    if order == math.inf:
+        return largest
+    unit = jnp.where(largest > 0, largest, 1)
+    powers = (jnp.sum((abs(leaf) / unit) ** order) for leaf in widen(v))
+    return unit * total(powers) ** (1 / order)

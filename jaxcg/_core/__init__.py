@@ -1,0 +1,1 @@
+"""The one iteration, as pure functions of a setup and a state."""

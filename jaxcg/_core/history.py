@@ -1,0 +1,57 @@
+"""The record of a run."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+MAX_LENGTH = 10_000_000  # tuned: half a gigabyte in float64
+
+
+class History(NamedTuple):
+    """Entry k describes the point after k steps; entry 0 is the start.
+
+    Entries past `result.nit` are NaN, or 0 for the counts. `step` led to the point; `theta` and
+    `beta` build the direction that leaves it; `nfev` and `njev` are running totals.
+    """
+
+    fun: jax.Array
+    grad_norm: jax.Array
+    step: jax.Array
+    theta: jax.Array
+    beta: jax.Array
+    nfev: jax.Array
+    njev: jax.Array
+
+
+def check_length(length: int) -> int:
+    if length > MAX_LENGTH:
+        raise ValueError(
+            f"history=True would hold {length:,} entries, one for each step up to maxiter, but "
+            f"the limit is {MAX_LENGTH:,}. Lower maxiter, or record with a callback."
+        )
+    return length
+
+
+def empty(dtype: Any, value_dtype: Any) -> History:
+    own = {"fun": value_dtype, "nfev": jnp.int32, "njev": jnp.int32}
+    return History(**{name: jnp.zeros(0, own.get(name, dtype)) for name in History._fields})
+
+
+def extend(history: History, length: int) -> History:
+    def pad(column: jax.Array) -> jax.Array:
+        blank = 0 if column.dtype == jnp.int32 else jnp.nan
+        return jnp.pad(column, (0, max(length - len(column), 0)), constant_values=blank)
+
+    return jax.tree.map(pad, history)
+
+
+def record(history: History, index: jax.Array, **entries: tuple[Any, Any]) -> History:
+    """Write each column's `(when, value)` at `index`."""
+
+    def write(name: str, when: Any, value: Any) -> jax.Array:
+        column = getattr(history, name)
+        entry = jnp.where(when, value, column[index]).astype(column.dtype)
+        return jax.lax.dynamic_update_index_in_dim(column, entry, index, 0)
+
+    return history._replace(**{name: write(name, *entry) for name, entry in entries.items()})

@@ -1,0 +1,50 @@
+"""The loops. Passes run until a stage is due: rare work, which a bare call compiles only then."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import lax
+
+from jaxcg._base.checks import NEVER
+from jaxcg._base.status import first_of
+from jaxcg._core import iteration, scaling, stall
+from jaxcg._core.setup import Setup
+from jaxcg._core.state import PASSES, Phase, State
+from jaxcg._core.stopping import unfinished
+
+STAGES: dict[Phase, Callable[[Setup, State], State]] = {
+    Phase.FAILED: stall.settle,
+    Phase.UNBOUNDED: stall.settle,
+    Phase.STALLED: stall.check,
+    Phase.OUT_OF_RANGE: scaling.rescale,
+}
+
+
+def advance(setup: Setup, state: State, pause: Any, gradients: Any) -> State:
+    """Make passes until the end or a stage, until `nit` is `pause`, or for so many gradients."""
+    first = state.njev
+
+    def going(state: State) -> jax.Array:
+        due = unfinished(setup, state, pause) & state.is_in(*PASSES)
+        return due & (state.njev - first < gradients)
+
+    return lax.while_loop(going, functools.partial(iteration.one_pass, setup), state)
+
+
+def run(setup: Setup, state: State, pause: Any) -> State:
+    """Passes and stages in one program, until the end or until `nit` is `pause`."""
+    stages = list(dict.fromkeys(STAGES.values()))
+    branches: list[Any] = [
+        *(functools.partial(stage, setup) for stage in stages),
+        lambda state: state,
+    ]
+
+    def cycle(state: State) -> State:
+        state = advance(setup, state, pause, NEVER)
+        due = unfinished(setup, state, pause)
+        cases = ((due & state.is_in(phase), stages.index(s)) for phase, s in STAGES.items())
+        return lax.switch(first_of(*cases, otherwise=len(stages)), branches, state)
+
+    return lax.while_loop(lambda state: unfinished(setup, state, pause), cycle, state)

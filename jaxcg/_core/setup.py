@@ -1,0 +1,63 @@
+"""Everything that stays fixed during a run."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+
+from jaxcg._domain.base import Domain
+from jaxcg._objective.staging import Staged
+from jaxcg._precondition.base import Preconditioner
+from jaxcg.line_search._base import Searcher
+from jaxcg.rules._iterate import Rule
+
+_NOISE_POWER = 0.75  # tuned: long sums lose many rounding units; this is fifty in float32
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Method:
+    """The settings that shape the compiled program."""
+
+    rule: Rule
+    search: Searcher
+    eps: float  # the rounding unit of the narrowest of x and f
+    interpolates: bool = False
+    probes: bool = False  # it evaluates f alone when the search asks
+    reads_values: bool = True
+    norm: float = math.inf
+    gtol_of_value: Callable[[jax.Array], Any] | None = None
+
+    @property
+    def noise(self) -> float:
+        """The relative error to allow in an evaluation."""
+        return self.eps**_NOISE_POWER
+
+
+class Limits(NamedTuple):
+    """The settings that are data: new values compile nothing."""
+
+    gtol: Any
+    gtol_rel: Any
+    automatic: Any  # the user gave no tolerance on the gradient
+    ftol: Any  # None if unused
+    xtol: Any
+    nit: Any  # the counts at which this call ends
+    nfev: Any
+    njev: Any
+    probes: Any  # values that a pass must be able to afford, so that a limit cuts no probing short
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Setup:
+    method: Method = dataclasses.field(metadata={"static": True})
+    objective: Any  # an Objective, or None if the host evaluates it
+    domain: Domain
+    preconditioner: Preconditioner
+    q: Staged | None  # the matrix in which a fixed step measures the direction
+    limits: Limits
+
+    def replace(self, **changes: Any) -> "Setup":
+        return dataclasses.replace(self, **changes)

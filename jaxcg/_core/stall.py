@@ -1,0 +1,125 @@
+"""What to do when a search fails or progress stalls: see whether rounding has taken over.
+
+The default tolerance is strict, and is loosened only on evidence. The solver evaluates the
+gradient a few hundred rounding units away from x. That shows its noise: how much it changes from
+one representable x to the next. A gradient within a few times that is as small as it can be made.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+
+from jaxcg._base import vectors, xla
+from jaxcg._base.status import Status, first_of
+from jaxcg._base.vectors import Vector
+from jaxcg._core import stopping
+from jaxcg._core.setup import Setup
+from jaxcg._core.state import Phase, State
+from jaxcg._objective.objective import Evaluation
+
+# All tuned.
+_UNITS = 1024  # rounding units in the perturbation,
+_LINEAR = 0.25  # but at most this share of the root of eps, where the gradient is still linear
+_NOISES = 32  # the most that a converged gradient may measure, in units of its noise
+_CHECKS = 12  # checks without progress before the solver gives up
+_FAILURES = 5  # failed searches in a row
+_FAR_POWER = 0.3  # a variable has far to go if its Newton step is over eps**this of its size
+_UNSETTLED = 0.3  # the share of the variables that may look so by chance
+_ADRIFT = 1e-3  # a gradient still above this share of the start's is on no floor
+
+
+def settle(setup: Setup, state: State) -> State:
+    """Have the best point of a search that gave up evaluated, to start afresh from there."""
+    monitor, search, failed = state.monitor, state.search, state.is_in(Phase.FAILED)
+    gained = search.best_change < -state.line.noise
+    monitor = monitor._replace(
+        failures=monitor.failures + failed,
+        hopeless=monitor.hopeless | (failed & state.line.restart & ~gained),
+        unchecked=monitor.unchecked | failed,
+        unbounded=monitor.unbounded | ~failed,
+    )
+    search = search._replace(step=search.best_step)
+    return state.entering(Phase.SETTLE).replace(monitor=monitor, search=search)
+
+
+def check(setup: Setup, state: State) -> State:
+    point = perturb(setup, state)
+    found = setup.objective.evaluate(point, state.scale, with_value=setup.method.reads_values)
+    return judge(setup, state, found)
+
+
+def _units(eps: float) -> float:
+    return min(_UNITS, _LINEAR / math.sqrt(eps))
+
+
+def perturb(setup: Setup, state: State) -> Vector:
+    """The point at which to measure the noise. It is uphill, which leads away from a kink."""
+    # An entry near zero has finer units, but those of its larger neighbours still round into g.
+    least = jnp.minimum(state.monitor.x_size, 1)
+
+    def leaf(x: jax.Array, g: jax.Array) -> jax.Array:
+        unit = jnp.maximum(abs(x), least.astype(abs(x).dtype)) * float(jnp.finfo(x.dtype).eps)
+        return x + (_units(setup.method.eps) * unit * jnp.sign(g)).astype(x.dtype)
+
+    g = setup.domain.reduced_gradient(state.x, state.g)
+    return setup.domain.project(tuple(map(leaf, state.x, g)))
+
+
+def judge(setup: Setup, state: State, found: Evaluation) -> State:
+    """End the run or go on, given the evaluation at `perturb`'s point."""
+    method, monitor, x = setup.method, state.monitor, state.x
+    x_size = vectors.max_abs(x)
+    g = setup.domain.reduced_gradient(x, state.g)
+    norm = vectors.norm(g, method.norm) / state.scale
+    shift = setup.domain.tangent(x, state.g, vectors.subtract(found.g, state.g))
+    noise = vectors.norm(shift, method.norm) / state.scale / _units(method.eps)
+    noise = jnp.where(jnp.isfinite(noise), noise, 0)
+
+    stuck = monitor.stalled_checks + 1 >= _CHECKS
+    last = monitor.hopeless | (monitor.failures >= _FAILURES) | stuck
+    # Ask for much at first, and for less each time that going on brings nothing.
+    noises = jnp.where(last, _NOISES, jnp.minimum(2 << monitor.stalled_checks, _NOISES))
+    level = noises.astype(noise.dtype) * noise
+    # Far out on an endless slope the noise is large, but that is no minimum.
+    low = state.value < monitor.far_below(method.eps, power=1)
+    adrift = low & (norm > _ADRIFT * monitor.start_norm)
+    at_floor = (norm <= level) & ~adrift
+    # The norm is blind to soft variables behind a stiff one.
+    settled = _unsettled_share(setup, state, found) < _UNSETTLED
+    converged = at_floor & setup.limits.automatic & settled
+    long_at_floor = at_floor & (monitor.stalled_checks >= _CHECKS // 2)
+    rounding = long_at_floor | (last & (norm <= _NOISES * level))
+    status = first_of(
+        (~jnp.isfinite(x_size), Status.NON_FINITE),
+        (converged, Status.CONVERGED),
+        (last & adrift, Status.UNBOUNDED),
+        (rounding & ~adrift, Status.PRECISION_LIMIT),
+        (last & (monitor.failures > 0), Status.LINE_SEARCH_FAILED),
+        # A stall with a gradient far above its noise is the rule's doing, and may yet end.
+        (last & (norm <= _NOISES**2 * level), Status.PRECISION_LIMIT),
+    )
+    monitor = monitor._replace(
+        x_size=jnp.maximum(monitor.x_size, x_size),
+        idle_steps=jnp.zeros_like(monitor.idle_steps),
+        unchecked=jnp.zeros_like(monitor.unchecked),
+        stalled_checks=jnp.minimum(monitor.stalled_checks + 1, _CHECKS),
+        loosened=jnp.where(converged, level, 0),
+    )
+    return state.entering(Phase.SEARCH).replace(
+        monitor=monitor, status=status, nfev=state.nfev + method.reads_values, njev=state.njev + 1
+    )
+
+
+def _unsettled_share(setup: Setup, state: State, found: Evaluation) -> jax.Array:
+    """The share of the variables that, by their own curvature, still have far to go."""
+    eps, domain = setup.method.eps, setup.domain
+    far = eps**_FAR_POWER / (_units(eps) * eps)  # in perturbations
+    tolerance = stopping.threshold(setup, state.monitor, state.value) * state.scale
+    g = xla.unshared(domain.reduced_gradient(state.x, state.g))
+    shift = domain.tangent(state.x, state.g, xla.unshared_difference(found.g, state.g))
+    counts = (
+        xla.count(abs(slope) > jnp.maximum(far * abs(change), tolerance), tolerance.dtype)
+        for slope, change in zip(g, shift, strict=True)
+    )
+    return vectors.total(counts) / float(sum(leaf.size for leaf in g))

@@ -1,0 +1,64 @@
+"""When to stop: the tolerances and the limits."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxcg._base import vectors
+from jaxcg._base.status import Status
+from jaxcg._core.monitor import Monitor
+from jaxcg._core.setup import Setup
+from jaxcg._core.state import OWED, Phase, State
+from jaxcg._precondition.base import Step
+
+# Cited: CG_DESCENT's default gtol, and SciPy's, which float32 can reach.
+_DOUBLE_TOLERANCE, _SINGLE_TOLERANCE = 1e-8, 1e-5
+
+
+def default_tolerance(eps: float) -> float:
+    """Both the absolute and the relative test must pass at this level."""
+    return _DOUBLE_TOLERANCE if vectors.is_double(eps) else _SINGLE_TOLERANCE
+
+
+def threshold(setup: Setup, monitor: Monitor, value: jax.Array) -> jax.Array:
+    """The largest norm of the gradient that passes."""
+    limits, of_value = setup.limits, setup.method.gtol_of_value
+    absolute, relative = limits.gtol, limits.gtol_rel * monitor.start_norm
+    if of_value is not None:
+        absolute = jnp.asarray(of_value(value)).astype(relative.dtype)
+    strictest = jnp.maximum(jnp.minimum(absolute, relative), monitor.loosened)
+    return jnp.where(limits.automatic, strictest, jnp.maximum(absolute, relative))
+
+
+def small_step(
+    setup: Setup, step: Step, *, old_value: jax.Array, value: jax.Array
+) -> list[tuple[jax.Array, Status]]:
+    """The tests on f and x that the user asked for."""
+    limits, order, tests = setup.limits, setup.method.norm, []
+    if limits.ftol is not None:
+        size = jnp.maximum(abs(value), abs(old_value))
+        tests.append((abs(value - old_value) <= limits.ftol * size, Status.FTOL_MET))
+    if limits.xtol is not None:
+        moved = vectors.norm(vectors.subtract(step.x, step.old_x), order)
+        size = vectors.norm(step.x, order)
+        tests.append((moved <= limits.xtol * (limits.xtol + size), Status.XTOL_MET))
+    return tests
+
+
+def unfinished(setup: Setup, state: State, pause: Any) -> jax.Array:
+    """Whether another pass or stage is due, before `nit` reaches `pause`."""
+    # An evaluation that x is owed comes before any limit on steps. An estimate is not replaced
+    # here, so that a pause leaves the path as it was.
+    owed = state.is_in(*OWED) | (state.is_in(Phase.REFRESH) & ~state.is_estimate)
+    stepping = state.nit < jnp.minimum(setup.limits.nit, pause)
+    return (state.status == Status.RUNNING) & (owed | stepping) & affordable(setup, state)
+
+
+def affordable(setup: Setup, state: State) -> jax.Array:
+    """Whether the next evaluation, and the one that may complete the result, fit the limits."""
+    method, limits, searching = setup.method, setup.limits, state.is_in(Phase.SEARCH)
+    gradients = 1 + (searching & method.interpolates).astype(jnp.int32)
+    probes = (searching & state.search.value_only & method.probes) * limits.probes
+    values = gradients + probes if method.reads_values else 1
+    return (values <= limits.nfev - state.nfev) & (gradients <= limits.njev - state.njev)

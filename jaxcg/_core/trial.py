@@ -1,0 +1,82 @@
+"""Between the vectors and the line search: place a trial point, and reduce it to scalars."""
+
+import jax
+import jax.numpy as jnp
+
+from jaxcg._base.vectors import Vector, select
+from jaxcg._core.direction import make_step
+from jaxcg._core.setup import Setup
+from jaxcg._core.state import Phase, State
+from jaxcg._objective.objective import Evaluation
+from jaxcg._precondition.base import Step
+from jaxcg.line_search._base import Search, Trial
+
+
+def probe(setup: Setup, state: State) -> State:
+    """Give the search the values that it wants alone, before it needs a gradient."""
+    method, domain, line = setup.method, setup.domain, state.line
+    if not method.probes:
+        return state
+    spare = setup.limits.nfev - state.nfev - 1 - method.interpolates
+    spare = jnp.where(state.is_in(Phase.SEARCH), jnp.minimum(spare, method.search.probes), 0)
+
+    def wanted(carry: tuple[Search, jax.Array]) -> jax.Array:
+        search, count = carry
+        return search.value_only & (count < spare)
+
+    def once(carry: tuple[Search, jax.Array]) -> tuple[Search, jax.Array]:
+        search, count = carry
+        point = domain.retract(state.x, search.step, state.direction.d)
+        linear = domain.linear_change(state.x, state.g, point, search.step * line.slope)
+        change = (setup.objective.value(point) - state.value) * state.scale
+        return method.search.probe(line, search, change.astype(linear.dtype), linear), count + 1
+
+    search, count = jax.lax.while_loop(wanted, once, (state.search, jnp.int32(0)))
+    return state.replace(search=search, nfev=state.nfev + count)
+
+
+def _length(state: State) -> jax.Array:
+    return jnp.where(state.is_in(Phase.SEARCH, Phase.SETTLE), state.search.step, 0)
+
+
+def place(setup: Setup, state: State) -> Vector:
+    """The point at which to evaluate f and its gradient."""
+    return setup.domain.retract(state.x, _length(state), state.direction.d)
+
+
+def measure(setup: Setup, state: State, point: Vector, found: Evaluation) -> tuple[Trial, Step]:
+    """The move to `point`, as the search sees it and as the rule does."""
+    line, length = state.line, _length(state)
+    step = make_step(
+        setup.domain,
+        state.direction,
+        old_x=state.x,
+        old_g=state.g,
+        x=point,
+        g=found.g,
+        length=length,
+        noise=line.noise,
+        nit=line.nit + 1,
+    )
+    # An anchor has no change to judge, but a value that is not finite must still show.
+    change = (found.value - state.value) * state.scale
+    change = jnp.where(state.is_in(Phase.SEARCH), change, 0 * found.value)
+    overflow = jnp.isinf(length * jnp.sqrt(line.d_d)) & (length > 0)
+    finite = jnp.isfinite(change) & jnp.isfinite(step.it.slope) & ~overflow
+    change = jnp.where(finite, change, jnp.nan).astype(length.dtype)
+
+    trial = setup.domain.along_path(
+        Trial.on(line, length, change, step.it.slope),
+        x=state.x,
+        g=state.g,
+        d=state.direction.d,
+        point=point,
+        new_g=found.g,
+    )
+    return trial, step._replace(it=step.it._replace(change=change))
+
+
+def observe(setup: Setup, state: State, trial: Trial) -> State:
+    """Let the search accept the trial, give up, or choose the next."""
+    search = setup.method.search.observe(state.line, state.search, trial)
+    return state.replace(search=select(state.is_in(Phase.SEARCH), search, state.search))

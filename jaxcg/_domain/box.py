@@ -1,0 +1,148 @@
+"""Simple bounds. The path is projected onto the box, and the active set is left out."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcg._base import vectors, xla
+from jaxcg._base.checks import is_traced
+from jaxcg._base.pytrees import Layout, is_array
+from jaxcg._base.vectors import Vector, dot, zero_where
+from jaxcg._domain.base import Domain
+from jaxcg.line_search._base import Trial
+
+_LEAST_FALL = 1e-6  # tuned: a projected path must promise this share of the straight one's fall
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Box(Domain):
+    """For each leaf, a bound that broadcasts against it, or None."""
+
+    lower: tuple[Any, ...]
+    upper: tuple[Any, ...]
+
+    def settings(self) -> dict[str, str]:
+        return {"bounds": "given"}
+
+    def enter(self, x: Vector) -> Vector:
+        """NaN where traced bounds cross, since no error can be raised there."""
+        return tuple(
+            v if lower is None or upper is None else jnp.where(lower <= upper, v, jnp.nan)
+            for v, lower, upper in zip(self.project(x), self.lower, self.upper, strict=True)
+        )
+
+    def project(self, x: Vector) -> Vector:
+        return tuple(
+            v if lower is None and upper is None else jnp.clip(v, lower, upper)
+            for v, lower, upper in zip(x, self.lower, self.upper, strict=True)
+        )
+
+    def tangent(self, x: Vector, g: Vector, v: Vector) -> Vector:
+        return zero_where(self._blocked(x, g, sign=-1), v)
+
+    def feasible(self, x: Vector, g: Vector, z: Vector) -> Vector:
+        return zero_where(self._blocked(x, z, sign=-1), self.tangent(x, g, z))
+
+    def transport(self, x: Vector, d: Vector, d_d: jax.Array) -> tuple[Vector, jax.Array]:
+        d = zero_where(self._blocked(x, d, sign=1), d)
+        return d, dot(d, d)
+
+    def linear_change(self, x: Vector, g: Vector, point: Vector, straight: jax.Array) -> jax.Array:
+        return jnp.minimum(_along(g, x, point), _LEAST_FALL * straight)
+
+    def along_path(
+        self, trial: Trial, *, x: Vector, g: Vector, d: Vector, point: Vector, new_g: Vector
+    ) -> Trial:
+        blocked = self._blocked(point, d, sign=1)
+        bent = vectors.total(xla.count(leaf, trial.slope.dtype) for leaf in blocked) > 0
+        linear = self.linear_change(x, g, point, trial.linear)
+        trapezoid = (linear + _along(new_g, x, point)) / 2
+        return trial._replace(
+            linear=jnp.where(bent, linear, trial.linear),
+            trapezoid=jnp.where(bent, trapezoid, trial.trapezoid),
+            kinked=bent,
+        )
+
+    def sensitivity(self, x: Vector, g: Vector, change: Any) -> tuple[Vector, Vector]:
+        masks, motions = [], []
+        sides = self.lower, self.upper, change.lower, change.upper
+        for leaf, slope, lower, upper, d_lower, d_upper in zip(x, g, *sides, strict=True):
+            mask, motion = jnp.zeros_like(leaf, bool), jnp.zeros_like(leaf)
+            if upper is not None:
+                mask = (leaf >= upper) & (slope <= 0)
+                motion = jnp.where(mask, d_upper, motion)
+            if lower is not None:
+                on_lower = (leaf <= lower) & (slope >= 0)
+                mask, motion = mask | on_lower, jnp.where(on_lower, d_lower, motion)
+            masks.append(mask)
+            motions.append(motion)
+        return tuple(masks), tuple(motions)
+
+    def _blocked(self, x: Vector, motion: Vector, *, sign: int) -> Vector:
+        """Where `sign * motion` leads out of the box. Against the gradient, the active set."""
+
+        def leaf(x: jax.Array, motion: jax.Array, lower: Any, upper: Any) -> jax.Array:
+            blocked = jnp.zeros_like(x, bool)
+            if lower is not None:
+                blocked |= (x <= lower) & (motion < 0 if sign > 0 else motion > 0)
+            if upper is not None:
+                blocked |= (x >= upper) & (motion > 0 if sign > 0 else motion < 0)
+            return blocked
+
+        return tuple(map(leaf, x, motion, self.lower, self.upper))
+
+
+def _along(g: Vector, x: Vector, point: Vector) -> jax.Array:
+    """g.(point - x). The gradient may be infinite on a bound, where nothing moves."""
+    s = vectors.subtract(vectors.widen(point), vectors.widen(x))
+    return dot(zero_where(tuple(leaf == 0 for leaf in s), g), s)
+
+
+def make_box(layout: Layout, x: Vector, lower: Any, upper: Any) -> Box:
+    """Check the user's bounds, and give them the dtypes of the unknowns."""
+    box = Box(lower=_side("lower", lower, layout, x), upper=_side("upper", upper, layout, x))
+    with jax.ensure_compile_time_eval():
+        for low, high in zip(box.lower, box.upper, strict=True):
+            low = -np.inf if low is None or is_traced(low) else low
+            high = np.inf if high is None or is_traced(high) else high
+            if not np.all((low <= high) & (low < np.inf) & (high > -np.inf)):
+                raise ValueError(
+                    "The bounds leave no room: they need lower <= upper, lower < inf and "
+                    "upper > -inf everywhere, and no NaN."
+                )
+    return box
+
+
+def _side(name: str, bound: Any, layout: Layout, x: Vector) -> tuple[Any, ...]:
+    everywhere = bound is None or np.isscalar(bound) or (is_array(bound) and bound.ndim == 0)
+    parts = [bound] * len(x) if everywhere else layout.pick(name, bound)
+    return tuple(_leaf(name, part, leaf) for part, leaf in zip(parts, x, strict=True))
+
+
+def _leaf(name: str, bound: Any, x: jax.Array) -> Any:
+    if bound is None:
+        return None
+    if x.dtype.kind == "c":
+        raise ValueError(
+            f"Complex numbers have no order, so {name} cannot bound them. Give None for that "
+            "leaf, or split it into real and imaginary parts."
+        )
+    try:
+        if isinstance(bound, list | tuple):
+            free = -np.inf if name == "lower" else np.inf
+            bound = jax.tree.map(
+                lambda v: free if v is None else v, bound, is_leaf=lambda v: v is None
+            )
+        on_device = isinstance(bound, jax.Array) or is_traced(bound)
+        with np.errstate(over="ignore"):
+            bound = jnp.asarray(bound, x.dtype) if on_device else np.asarray(bound, x.dtype)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must hold real numbers, not {bound!r:.200}.") from None
+    pairs = zip(bound.shape[::-1], x.shape[::-1], strict=False)
+    if bound.ndim > x.ndim or any(size not in (1, wanted) for size, wanted in pairs):
+        raise ValueError(f"{name} has shape {bound.shape} where x0 has {x.shape}.")
+    return bound

@@ -1,0 +1,1 @@
+"""The user's functions, traced and seen as functions of vectors."""

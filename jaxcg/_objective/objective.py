@@ -1,0 +1,177 @@
+"""The user's functions, seen as functions of vectors."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxcg._base import vectors
+from jaxcg._base.pytrees import Layout, Skeleton
+from jaxcg._base.vectors import Vector
+from jaxcg._objective.staging import Staged, stage, trace
+
+
+class Evaluation(NamedTuple):
+    value: jax.Array
+    g: Vector  # the direction of ascent (conjugated, if complex), times the solver's scale
+    aux: tuple[jax.Array, ...]
+
+
+class _Output(NamedTuple):
+    value: jax.Array
+    aux: Any
+    gradient: Vector | None
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Objective:
+    """A pytree of the data that `fun` and `jac` read."""
+
+    fun: Staged
+    jac: Staged | None
+
+    @property
+    def fused(self) -> bool:
+        """Whether the value cannot be had without the gradient."""
+        return self.fun.output_types.gradient is not None
+
+    @property
+    def value_dtype(self) -> Any:
+        return self.fun.output_types.value.dtype
+
+    def aux_types(self) -> tuple[Skeleton, tuple[Any, ...]]:
+        aux = self.fun.output_types.aux
+        return Skeleton.of(aux, lambda leaf: isinstance(leaf, jax.core.ShapedArray))
+
+    def value(self, x: Vector) -> jax.Array:
+        return self.value_and_aux(x)[0]
+
+    def value_and_aux(self, x: Vector) -> tuple[jax.Array, tuple[jax.Array, ...]]:
+        return self._essentials(self.fun(x))
+
+    def evaluate(self, x: Vector, scale: Any = 1.0, *, with_value: bool = True) -> Evaluation:
+        """The value, aux and `scale` times the gradient. Without the value, both are zeros."""
+        dtype = vectors.working_dtype(self.value_dtype)
+        if self.jac is not None:
+            g = vectors.scale(scale, vectors.widen(self.jac(x)))
+            value, aux = self.value_and_aux(x) if with_value else self._blank()
+        elif self.fused:
+            output = self.fun(x)
+            g = vectors.scale(scale, vectors.widen(output.gradient))
+            value, aux = self._essentials(output)
+        else:
+            value, pull_back, aux = jax.vjp(self.value_and_aux, x, has_aux=True)
+            # As the seed of the backward pass the scale costs nothing.
+            g = vectors.widen(pull_back(jnp.asarray(scale).astype(dtype))[0])
+        if not with_value:  # the compiler then drops their computation
+            value, aux = self._blank()
+        return Evaluation(value=value, g=vectors.conjugate(g), aux=aux)
+
+    def _blank(self) -> tuple[jax.Array, tuple[jax.Array, ...]]:
+        aux = tuple(jnp.zeros(t.shape, t.dtype) for t in self.aux_types()[1])
+        return jnp.zeros((), vectors.working_dtype(self.value_dtype)), aux
+
+    def _essentials(self, output: _Output) -> tuple[jax.Array, tuple[jax.Array, ...]]:
+        value = output.value.astype(vectors.working_dtype(self.value_dtype))
+        return value, tuple(map(jnp.asarray, Skeleton.of(output.aux)[1]))
+
+
+def stage_objective(
+    fun: Any, args: Any, *, jac: Any, has_aux: Any, layout: Layout, x: Vector, frozen: Any
+) -> Objective:
+    if not callable(fun):
+        raise TypeError(f"fun must be a function, not {fun!r:.100}.")
+    if not (callable(jac) or jac is None or isinstance(jac, bool)):
+        raise TypeError(
+            f"jac must be a function, True or None (for jax.grad), not {jac!r:.100}. For finite "
+            "differences use scipy.optimize.minimize with method=jaxcg.scipy_method."
+        )
+    args = args if isinstance(args, tuple) else () if args is None else (args,)
+    staged = stage(_call_fun, (layout, bool(has_aux), jac is True), (fun, args, frozen), x)
+    gradient = stage(_call_jac, layout, (jac, args, frozen), x) if callable(jac) else None
+    return Objective(fun=staged, jac=gradient)
+
+
+def trace_objective(fun: Callable[[Vector], Any], x: Vector) -> Objective:
+    """For a function that may read state of its own, so that no earlier trace of it will do."""
+
+    def call(x: Vector) -> _Output:
+        return _Output(value=real_scalar(fun(x)), aux=None, gradient=None)
+
+    return Objective(fun=trace(lambda _, x: call(x), (), x), jac=None)
+
+
+def stage_preconditioner(function: Any, layout: Layout, x: Vector, frozen: Any) -> Staged:
+    return stage(_call_preconditioner, layout, (function, frozen), _wide_types(x), x)
+
+
+def stage_q(function: Any, layout: Layout, x: Vector) -> Staged:
+    return stage(_call_q, layout, function, _wide_types(x))
+
+
+def _wide_types(x: Vector) -> tuple[Any, ...]:
+    return x if all(leaf.dtype.itemsize >= 4 for leaf in x) else vectors.widen(x)
+
+
+def _call_fun(settings: tuple[Layout, bool, bool], bound: Any, x: Vector) -> _Output:
+    (layout, has_aux, fused), (fun, args, frozen) = settings, bound
+    value, aux, gradient = fun(layout.build(x, frozen), *args), None, None
+    if fused:
+        wanted = "((value, aux), gradient)" if has_aux else "(value, gradient)"
+        value, gradient = _pair(value, f"With jac=True, fun must return {wanted}")
+        gradient = layout.take("The gradient that fun returns", gradient, x)
+    if has_aux:
+        value, aux = _pair(value, "With has_aux=True, fun must return (value, aux)")
+    return _Output(value=real_scalar(value), aux=aux, gradient=gradient)
+
+
+def _call_jac(layout: Layout, bound: Any, x: Vector) -> Vector:
+    jac, args, frozen = bound
+    return layout.take("The gradient that jac returns", jac(layout.build(x, frozen), *args), x)
+
+
+def _call_preconditioner(layout: Layout, bound: Any, g: Vector, x: Vector) -> Vector:
+    function, frozen = bound
+    try:
+        z = function(layout.build_sparse(g), layout.build(x, frozen))
+    except TypeError as error:
+        error.add_note("This was a call of preconditioner(g, x), with two pytrees like x0.")
+        raise
+    return layout.take("The preconditioner's result", z, g)
+
+
+def _call_q(layout: Layout, function: Any, d: Vector) -> Vector:
+    return layout.take("The result of FixedQ's q", function(layout.build_sparse(d)), d)
+
+
+def _pair(output: Any, demand: str) -> tuple[Any, Any]:
+    if not isinstance(output, tuple | list) or len(output) != 2:
+        raise TypeError(f"{demand}, but it returned {_sketch(output)}.")
+    return output[0], output[1]
+
+
+def real_scalar(value: Any) -> jax.Array:
+    """The objective's value, checked."""
+    if isinstance(value, str) or not jnp.isscalar(value):
+        hint = "Reduce it with jnp.sum, say."
+        if isinstance(value, tuple | list):
+            hint = "Pass has_aux=True if it also returns data, or jac=True if a gradient."
+        raise TypeError(f"The objective must return a scalar, not {_sketch(value)}. {hint}")
+    value = jnp.asarray(value)
+    if not jnp.issubdtype(value.dtype, jnp.floating):
+        raise TypeError(
+            f"The objective must return a real floating-point scalar, not one of {value.dtype}. "
+            "If it is complex, take jnp.abs or jnp.real."
+        )
+    return value.astype(value.dtype)  # no longer weakly typed
+
+
+def _sketch(value: Any) -> str:
+    if hasattr(value, "shape"):
+        return f"an array of shape {value.shape}"
+    if isinstance(value, tuple | list):
+        return f"a {type(value).__name__} of {len(value)}"
+    return "None" if value is None else f"a {type(value).__name__}"

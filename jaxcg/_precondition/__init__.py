@@ -1,0 +1,1 @@
+"""The metric in which the rules take their inner products."""

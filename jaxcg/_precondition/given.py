@@ -1,0 +1,22 @@
+"""The user's own preconditioner, which may vary with x."""
+
+import dataclasses
+from typing import Any
+
+import jax
+
+from jaxcg._base.vectors import Vector
+from jaxcg._objective.staging import Staged
+from jaxcg._precondition.base import Preconditioner
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Given(Preconditioner):
+    function: Staged
+
+    def settings(self) -> dict[str, str]:
+        return {"preconditioner": "given"}
+
+    def apply(self, state: Any, x: Vector, v: Vector) -> Vector:
+        return self.function(v, x)

@@ -1,0 +1,74 @@
+"""Quasi-Newton memory: BFGS updates of another preconditioner, from the steps taken."""
+
+import dataclasses
+import functools
+from typing import Literal
+
+import jax
+import jax.numpy as jnp
+
+from jaxcg._base import vectors
+from jaxcg._base.vectors import Vector, dot
+from jaxcg._precondition.base import Preconditioned, Preconditioner, Step
+from jaxcg._precondition.bfgs import DenseBFGS
+from jaxcg._precondition.lbfgs import CompactLBFGS
+
+Pairs = CompactLBFGS | DenseBFGS
+Capacity = int | Literal["all"]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class QuasiNewton(Preconditioner):
+    inner: Preconditioner
+    capacity: Capacity = dataclasses.field(metadata={"static": True})
+
+    @property
+    def initial(self) -> Preconditioner:
+        return self.inner
+
+    def settings(self) -> dict[str, str]:
+        return self.inner.settings() | {"memory": str(self.capacity)}
+
+    def init(self, x: Vector) -> Pairs:
+        zeros = vectors.zeros_like(x)
+        if self.capacity == "all":
+            return DenseBFGS.empty(zeros)
+        return CompactLBFGS.empty(zeros, self.capacity)
+
+    def apply(self, state: Pairs, x: Vector, v: Vector) -> Vector:
+        return state.apply(v, functools.partial(self.inner.apply, None, x))
+
+    def update(
+        self,
+        state: Pairs,
+        step: Step,
+        *,
+        arrived: jax.Array,
+        stepped: jax.Array,
+        restart: jax.Array,
+    ) -> tuple[Pairs, Preconditioned]:
+        def initial(v: Vector) -> Vector:
+            return self.inner.apply(None, step.x, step.tangent(v))
+
+        s, y, it = (
+            vectors.subtract(vectors.widen(step.x), vectors.widen(step.old_x)),
+            step.y,
+            step.it,
+        )
+        s_y, y_y = dot(s, y), dot(y, initial(y))
+        usable = stepped & (s_y > 0) & jnp.isfinite(s_y / y_y) & jnp.isfinite(y_y / s_y)
+        state = state.remember(s, y, s_y, y_y, add=usable).forget(restart)
+        z = step.feasible(state.apply(step.g, initial))
+
+        # The new matrix H maps y to s, which gives the products without applying it again.
+        g_g, s_y = dot(step.g, z), jnp.where(usable, it.s_y, jnp.nan)
+        it = it._replace(
+            g_g=g_g,
+            g_y=it.g_s,
+            y_y=s_y,
+            old_g_g=g_g - 2 * it.g_s + s_y,  # (g - y)'H(g - y)
+            d_d=s_y / it.step / it.step,  # d'H⁻¹d
+            vectors=None,
+        )
+        return state, Preconditioned(it=it, z=z, p_y=s)

@@ -1,0 +1,1 @@
+"""Choosing a method, compiling it, running it and reporting on it."""

@@ -1,0 +1,185 @@
+"""What a checkpoint holds, and the way back from that to a state.
+
+The core is portable, and every later release must open it: the notes "problem" and "core", and the
+arrays "x_<i>" and "history_<column>". The rest serves only to continue exactly, and is used only
+by a solver that has the same fingerprint.
+"""
+
+import importlib.metadata
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcg._base import vectors
+from jaxcg._base.checks import NEVER
+from jaxcg._base.status import Status
+from jaxcg._base.vectors import Vector
+from jaxcg._core.history import History
+from jaxcg._core.setup import Method, Setup
+from jaxcg._core.state import COUNTERS, State
+from jaxcg._runtime import opening
+from jaxcg._runtime.checkpoint.spellings import first_spelling
+from jaxcg._runtime.checkpoint.store import Store, digest
+from jaxcg._runtime.chunks import run_chunk
+from jaxcg._runtime.job import Job
+from jaxcg.rules import _table as table
+from jaxcg.rules._describe import describe
+
+
+class Contents:
+    """Saves and restores the states of one job. `blank` is its state before any evaluation."""
+
+    def __init__(self, job: Job, rule: Any, blank: State) -> None:
+        self._job, self._rule = job, table.get(rule)
+        self._problem = _describe_problem(job, self._rule, blank.x)
+        self._fingerprint = _fingerprint(job.setup.method, blank)
+
+    def save(self, store: Store, state: State) -> None:
+        core = {name: int(getattr(state, name)) for name in COUNTERS}
+        notes = {
+            "problem": self._problem,
+            "core": core | {"start_norm": float(state.monitor.start_norm)},
+            "history": state.history is not None,
+            "fingerprint": self._fingerprint,
+            "objective": self.objective_at(state),
+            "tolerances": self._tolerances(state),
+        }
+        arrays = _named("x", state.x) | _named("solver", _remainder(state))
+        if state.history is not None:
+            for name, column in state.history._asdict().items():
+                arrays[f"history_{name}"] = np.asarray(column)[: core["nit"] + 1]
+        store.write(arrays, notes)
+
+    def restore(self, store: Store, notes: dict[str, Any], blank: State) -> State:
+        source = f"The checkpoint in {store.path}"
+        found = {name: notes["problem"][name] for name in self._problem}
+        if found["rule"] == describe(self._rule, first_spelling):
+            found["rule"] = self._problem["rule"]
+        opening.check_signature(source, tuple(found.items()), tuple(self._problem.items()))
+        x = _read(store, "x", blank.x)
+        history = _read_history(store, notes, blank.history)
+
+        reason = "another release or other settings"
+        if notes["fingerprint"] == self._fingerprint:
+            state = _read(store, "solver", _remainder(blank)).replace(x=x, history=history)
+            if notes["objective"] == self.objective_at(state):
+                same = notes["tolerances"] == self._tolerances(state)
+                return state if same else self._reopen(state)
+            reason = "another objective, other data or other hardware"
+        warnings.warn(
+            f"{source} was saved with {reason}. The run goes on from its x, along the gradient.",
+            stacklevel=4,
+        )
+        return self._restart(x, notes["core"], history)
+
+    def objective_at(self, state: State) -> str:
+        """A digest of an evaluation at x. If it is unchanged, what the state holds is true."""
+        sample = self._job.call(_sample, state.x, state.g, state.scale)
+        return digest([np.asarray(number).tobytes().hex() for number in sample])
+
+    def _tolerances(self, state: State) -> str:
+        method, limits = self._job.setup.method, self._job.setup.limits
+        gtol = limits.gtol if method.gtol_of_value is None else method.gtol_of_value(state.value)
+        numbers = (gtol, limits.gtol_rel, limits.automatic, limits.ftol, limits.xtol, method.norm)
+        return digest([None if number is None else float(number) for number in numbers])
+
+    def _reopen(self, state: State) -> State:
+        length = 0 if state.history is None else len(state.history.fun)
+        return self._job.call(opening.reopen, state, history_length=length)[1]
+
+    def _restart(self, x: Vector, core: dict[str, Any], history: History | None) -> State:
+        """A new run from x, which inherits the old one's counts, history and relative tolerance."""
+        state, _ = run_chunk(self._job, opening.begin(self._job, x), pause=NEVER, gradients=1)
+        status = state.status
+        if int(status) == Status.RUNNING:  # so that reopening judges x by the inherited tolerance
+            status = _like(Status.STOPPED, status)
+        start_norm = state.monitor.start_norm
+        if np.isfinite(core["start_norm"]) and core["start_norm"] > 0:
+            start_norm = _like(core["start_norm"], start_norm)
+        counters = {name: _like(core[name], state.nit) for name in COUNTERS}
+        monitor = state.monitor._replace(start_norm=start_norm)
+        return self._reopen(
+            state.replace(status=status, monitor=monitor, history=history, **counters)
+        )
+
+
+def _describe_problem(job: Job, rule: Any, x: Vector) -> dict[str, str]:
+    leaves = jax.tree.leaves_with_path(job.layout.build_sparse(x))
+    paths = (jax.tree_util.keystr(path, simple=True, separator="/") for path, _ in leaves)
+    return {
+        "shape and dtype of x0": opening.describe_types(x),
+        "tree structure of x0": ", ".join(paths) or "one array",
+        "rule": describe(rule),
+    }
+
+
+def _fingerprint(method: Method, state: State) -> str:
+    try:
+        release = importlib.metadata.version("jaxcg")
+    except importlib.metadata.PackageNotFoundError:  # run from a source tree
+        release = None
+    leaves = jax.tree.leaves_with_path(_remainder(state))
+    layout = [(jax.tree_util.keystr(path), leaf.shape, str(leaf.dtype)) for path, leaf in leaves]
+    return digest([release, layout, state.signature, method.reads_values])
+
+
+def _sample(setup: Setup, x: Vector, g: Vector, scale: Any) -> list[Any]:
+    """A few numbers that change if f, its gradient, its aux or the bounds change at x."""
+    point = setup.domain.project(x)
+    found = setup.objective.evaluate(point, scale)
+    norm = vectors.norm(setup.domain.reduced_gradient(point, found.g), setup.method.norm)
+    moved = vectors.max_abs(vectors.subtract(point, x))
+    sums = [jnp.sum(_plain(leaf)) for leaf in found.aux]
+    return [found.value, norm, vectors.dot(found.g, g), moved, *sums]
+
+
+def _remainder(state: State) -> State:
+    return state.replace(x=None, history=None)
+
+
+def _is_key(leaf: Any) -> bool:
+    return bool(jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key))
+
+
+def _plain(leaf: Any) -> Any:
+    return jax.random.key_data(leaf) if _is_key(leaf) else leaf
+
+
+def _named(prefix: str, tree: Any) -> dict[str, Any]:
+    return {f"{prefix}_{i}": _plain(leaf) for i, leaf in enumerate(jax.tree.leaves(tree))}
+
+
+def _read(store: Store, prefix: str, like: Any) -> Any:
+    def leaf(array: Any, model: jax.Array) -> jax.Array:
+        if _is_key(model):
+            return jax.random.wrap_key_data(array, impl=jax.random.key_impl(model))
+        return array if isinstance(array, jax.Array) else _like(array, model)
+
+    arrays = store.read(_named(prefix, like)).values()
+    return jax.tree.map(leaf, jax.tree.unflatten(jax.tree.structure(like), arrays), like)
+
+
+def _read_history(store: Store, notes: dict[str, Any], blank: History | None) -> History | None:
+    """The saved entries, then blank ones up to this call's length."""
+    if blank is None:
+        return None
+    used, names = notes["core"]["nit"] + 1, [f"history_{name}" for name in blank._fields]
+    saved = store.read(dict.fromkeys(names, np.empty(1))) if notes["history"] else {}
+
+    def column(name: str, model: jax.Array) -> jax.Array:
+        entries = np.full(max(used, len(model)), np.asarray(model)[-1])
+        entries[:used] = saved.get(name, entries[:used])
+        return _like(entries, model)
+
+    return History(**{f: column(f"history_{f}", getattr(blank, f)) for f in blank._fields})
+
+
+def _like(value: Any, model: jax.Array) -> jax.Array:
+    """A host value with the dtype and placement of `model`, so that nothing compiles again."""
+    value = np.asarray(value, model.dtype)
+    if not model.committed:
+        return jnp.array(value)
+    return jax.make_array_from_callback(value.shape, model.sharding, lambda at: value[at].copy())

@@ -1,0 +1,193 @@
+"""A checkpoint's directory: arrays written by Orbax, and a manifest that vouches for them.
+
+A save counts only once the manifest names it. The manifest is replaced in one atomic step, and the
+previous save is deleted after that, so a kill at any moment leaves one whole save.
+"""
+
+import contextlib
+import hashlib
+import json
+import os
+import re
+import shutil
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcg._runtime.processes import agree
+
+FORMAT = 1
+_MANIFEST = "jaxcg.json"
+_SAVE = re.compile(r"jaxcg-save-\d+(\.orbax-checkpoint-tmp.*)?")  # nothing else is ever deleted
+
+
+class Store:
+    """One directory. If the run is `shared`, every process makes the same calls."""
+
+    def __init__(self, directory: Any, *, shared: bool) -> None:
+        self.path = _as_path(directory)
+        self._orbax = _import_orbax()
+        self._shared = shared
+        self._leads = jax.process_index() == 0
+        if not (shared or self._leads):  # Orbax would write nothing, and not say so
+            raise ValueError(
+                "Only process 0 can checkpoint a solve of its own. Make x0 or args global arrays "
+                "that span the processes, or give checkpoint=None in the others."
+            )
+        self._number = 0  # of the save that the manifest names
+
+    def open(self) -> dict[str, Any] | None:
+        """The notes of the latest save, once its files are verified. It changes nothing."""
+        if not (self.path / _MANIFEST).exists():
+            if self._saves():
+                raise self._damaged(f"{_MANIFEST} is missing")
+            agree(0, self._shared)  # every process has looked before one of them writes
+            return None
+        manifest = self._read_manifest()
+        self._number = manifest["save"]
+        fault = self._fault(manifest["files"]) if self._leads else None
+        if agree(fault is not None, self._shared):
+            raise self._damaged(fault or "a file fails its checksum")
+        return manifest["notes"]
+
+    def claim(self) -> None:
+        """Start an empty checkpoint, so that a kill in the first save does not look like damage."""
+        if self._leads:
+            self.path.mkdir(parents=True, exist_ok=True)
+            self._write_manifest(0, {}, None)
+
+    def read(self, like: dict[str, Any]) -> dict[str, Any]:
+        """The arrays of these names, each placed as its model is."""
+        ocp = self._orbax
+
+        def request(model: Any) -> Any:
+            if isinstance(model, jax.Array) and model.committed:
+                return ocp.ArrayRestoreArgs(restore_type=jax.Array, sharding=model.sharding)
+            return ocp.RestoreArgs(restore_type=np.ndarray)
+
+        wanted = {name: request(model) for name, model in like.items() if model.size}
+        args = ocp.args.PyTreeRestore(
+            item=dict.fromkeys(wanted, 0), restore_args=wanted, partial_restore=True
+        )
+        with self._checkpointer() as checkpointer:
+            return like | checkpointer.restore(self._folder(self._number), args=args)
+
+    def write(self, arrays: dict[str, Any], notes: dict[str, Any]) -> None:
+        """Replace the save. The notes are JSON."""
+        arrays = {name: _storable(array) for name, array in arrays.items() if array.size}
+        folder = self._folder(self._number + 1)
+        self._sweep()
+        with self._checkpointer() as checkpointer:
+            checkpointer.save(folder, args=self._orbax.args.PyTreeSave(arrays))
+        self._number += 1
+        if self._leads:
+            files = sorted(file for file in folder.rglob("*") if file.is_file())
+            sums = {file.relative_to(folder).as_posix(): _seal(file) for file in files}
+            self._write_manifest(self._number, sums, notes)
+        self._sweep()
+
+    def _checkpointer(self) -> Any:
+        ocp = self._orbax
+        options = ocp.options.MultiprocessingOptions(active_processes=None if self._shared else {0})
+        # Floating-point numbers hardly compress.
+        handler = ocp.PyTreeCheckpointHandler(
+            use_compression=False, multiprocessing_options=options
+        )
+        return ocp.Checkpointer(handler, multiprocessing_options=options)
+
+    def _folder(self, number: int) -> Path:
+        return self.path / f"jaxcg-save-{number}"
+
+    def _saves(self) -> list[Path]:
+        return [entry for entry in self.path.glob("*") if _SAVE.fullmatch(entry.name)]
+
+    def _sweep(self) -> None:
+        """Delete old and unfinished saves. The other processes wait."""
+        if self._leads:
+            for folder in set(self._saves()) - {self._folder(self._number)}:
+                shutil.rmtree(folder)
+        agree(0, self._shared)
+
+    def _read_manifest(self) -> dict[str, Any]:
+        try:
+            manifest = json.loads((self.path / _MANIFEST).read_bytes())
+            version = int(manifest["format"])
+        except (ValueError, KeyError, TypeError):
+            raise self._damaged(f"{_MANIFEST} cannot be parsed") from None
+        if version > FORMAT:
+            raise ValueError(
+                f"The checkpoint in {self.path} has format {version}, but this release reads only "
+                f"up to format {FORMAT}. Upgrade jaxcg."
+            )
+        if manifest.pop("checksum", None) != digest(manifest):
+            raise self._damaged(f"{_MANIFEST} fails its checksum")
+        return manifest
+
+    def _write_manifest(self, number: int, files: dict[str, str], notes: Any) -> None:
+        manifest = {"format": FORMAT, "save": number, "notes": notes, "files": files}
+        draft = self.path / f"{_MANIFEST}.tmp"
+        draft.write_text(json.dumps(manifest | {"checksum": digest(manifest)}, indent=1))
+        _seal(draft)
+        draft.replace(self.path / _MANIFEST)
+
+    def _fault(self, files: dict[str, str]) -> str | None:
+        for name, checksum in files.items():
+            file = self._folder(self._number) / name
+            if not file.is_file():
+                return f"{file.relative_to(self.path)} is missing"
+            if _checksum(file) != checksum:
+                return f"{file.relative_to(self.path)} fails its checksum"
+        return None
+
+    def _damaged(self, fault: str) -> ValueError:
+        return ValueError(
+            f"The checkpoint in {self.path} is damaged: {fault}. It was left as it is. Restore it "
+            "from a copy, or give another directory to start afresh."
+        )
+
+
+def digest(data: Any) -> str:
+    """A checksum of anything that JSON can hold."""
+    return hashlib.sha256(json.dumps(data, sort_keys=True).encode()).hexdigest()
+
+
+def _checksum(file: Path) -> str:
+    with file.open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()
+
+
+def _seal(file: Path) -> str:
+    """Force a file to disk, where the file system allows it, and give its checksum."""
+    with contextlib.suppress(OSError), file.open("r+b") as stream:
+        os.fsync(stream.fileno())
+    return _checksum(file)
+
+
+def _storable(array: Any) -> Any:
+    """In a job of several processes Orbax takes one process's own array only as NumPy."""
+    own = isinstance(array, jax.Array) and array.is_fully_addressable
+    return np.asarray(array) if own and jax.process_count() > 1 else array
+
+
+def _as_path(directory: Any) -> Path:
+    if not isinstance(directory, str | os.PathLike):
+        raise TypeError(f"checkpoint must be a directory's path, not {directory!r:.100}.")
+    text = os.fspath(directory)
+    if not text or "://" in text:
+        raise ValueError(
+            f"checkpoint must be a directory on a local or mounted file system, not {text!r}."
+        )
+    path = Path(text).expanduser().resolve()
+    if path.exists() and not path.is_dir():
+        raise NotADirectoryError(f"checkpoint must be a directory, but {path} is a file.")
+    return path
+
+
+def _import_orbax() -> Any:
+    try:
+        import orbax.checkpoint
+    except ImportError as error:
+        raise ImportError("checkpoint= needs Orbax: pip install 'jaxcg[checkpoint]'.") from error
+    return orbax.checkpoint

@@ -1,0 +1,127 @@
+"""Run a solve from the host in short compiled chunks.
+
+Between chunks Python can take a Ctrl-C, show progress, call back and save. The chunks pause the
+one loop without changing its path, so their length does not affect the answer. The stages also
+run between them, so each is compiled only if it is needed.
+"""
+
+import time
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcg._base.checks import NEVER
+from jaxcg._base.status import Status
+from jaxcg._base.vectors import Vector
+from jaxcg._core import loop
+from jaxcg._core.setup import Setup
+from jaxcg._core.state import State
+from jaxcg._core.stopping import unfinished
+from jaxcg._runtime.job import Job
+from jaxcg._runtime.processes import agree, spans_processes
+from jaxcg._runtime.result import Summary, incomplete, report
+
+# All tuned.
+_SECONDS = 1  # for a chunk, so that a Ctrl-C is taken soon
+_SECONDS_PER_GIGABYTE = 15  # more on a CPU, where each chunk faults its work space in anew,
+_MOST_SECONDS = 15  # up to this
+_MOST_PASSES = 2**20
+
+
+class Watcher(Protocol):
+    """Sees the state after each chunk. The next chunk reuses its arrays, so keep none."""
+
+    def __call__(self, state: State, *, last: bool) -> None: ...
+
+
+class _News(NamedTuple):
+    """What the host needs to know of a state. It comes in one array, so in one transfer."""
+
+    going: Any
+    due: Any  # more is to be done before the pause
+    phase: Any
+    incomplete: Any
+    scaled: Any
+    nit: Any
+    spent: Any  # gradients
+
+
+def run_in_chunks(
+    job: Job,
+    state: State,
+    on_step: Callable[[State, Summary], bool] | None = None,
+    watchers: Sequence[Watcher] = (),
+) -> tuple[State, Summary]:
+    """Run `state`, which is donated, to its end. `on_step` returns True to stop it."""
+    shared, seconds = spans_processes((state.x, job.setup)), _chunk_seconds(state.x)
+    pause = int(state.nit) + 1 if on_step else NEVER
+    while True:
+        passes = agree(_chunk_length(seconds, job.programs.pass_seconds), shared)
+        state, news = run_chunk(job, state, pause=pause, gradients=passes)
+        if news.due and news.phase in loop.STAGES:
+            state = job.call(loop.STAGES[news.phase], state, donate=True)
+            continue
+
+        going, summary = news.going, None
+        if news.nit >= pause or not going:
+            shares = not (on_step or news.incomplete or news.scaled) and _holds_jac(state)
+            summary = job.call(report, state, complete=not news.incomplete, with_jac=not shares)
+            summary = summary._replace(jac=state.g) if shares else summary
+        if on_step and summary and news.nit >= pause:
+            pause = news.nit + 1
+            stop = agree(on_step(state, summary), shared)
+            if int(summary.status) != Status.RUNNING:
+                if going:  # the evaluation that completed the report has ended the run
+                    state, going = state.replace(status=jnp.copy(summary.status)), False
+            elif stop:
+                stopped = jnp.full_like(summary.status, Status.STOPPED)
+                summary, going = summary._replace(status=stopped), False
+            elif news.incomplete:  # that evaluation counts too
+                state = state.replace(nfev=jnp.copy(summary.nfev), njev=jnp.copy(summary.njev))
+        for watcher in watchers:
+            watcher(state, last=not going)
+        if summary and not going:
+            return state, summary
+
+
+def run_chunk(job: Job, state: State, *, pause: int, gradients: int) -> tuple[State, _News]:
+    """Make passes, and no stage. `state` is donated."""
+    started = time.perf_counter()
+    state, packed = job.call(_chunk, state, np.int32(pause), np.int32(gradients), donate=True)
+    news = _News._make(np.asarray(packed).tolist())
+    if news.spent:
+        job.programs.pass_seconds = (time.perf_counter() - started) / news.spent
+    return state, news
+
+
+def _chunk(setup: Setup, old: State, pause: Any, gradients: Any) -> tuple[State, jax.Array]:
+    state = loop.advance(setup, old, pause, gradients)
+    news = _News(
+        going=unfinished(setup, state, NEVER),
+        due=unfinished(setup, state, pause),
+        phase=state.phase,
+        incomplete=incomplete(setup, state),
+        scaled=state.scale != 1,
+        nit=state.nit,
+        spent=state.njev - old.njev,
+    )
+    return state, jnp.array(news, jnp.int32)
+
+
+def _holds_jac(state: State) -> bool:
+    """Whether an unscaled `state.g` can serve as `result.jac`, which saves a vector."""
+    return all(x.dtype in (np.float32, np.float64) for x in state.x)
+
+
+def _chunk_seconds(x: Vector) -> float:
+    if jax.default_backend() != "cpu":
+        return _SECONDS
+    gigabytes = sum(leaf.size * leaf.dtype.itemsize for leaf in x) / 1e9
+    return min(_SECONDS + _SECONDS_PER_GIGABYTE * gigabytes, _MOST_SECONDS)
+
+
+def _chunk_length(seconds: float, pass_seconds: float | None) -> int:
+    return 1 if pass_seconds is None else int(min(max(seconds / pass_seconds, 1), _MOST_PASSES))

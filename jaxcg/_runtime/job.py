@@ -1,0 +1,60 @@
+"""A solve that is ready to run."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+
+from jaxcg._base.checks import is_traced
+from jaxcg._base.pytrees import Layout
+from jaxcg._base.vectors import Vector
+from jaxcg._core.setup import Setup
+from jaxcg._core.state import State
+from jaxcg._runtime.programs import Programs
+from jaxcg._runtime.result import Result, Summary
+
+T = TypeVar("T")
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Job:
+    setup: Setup
+    programs: Programs
+    history_length: int  # 0 for none
+    layout: Layout
+    frozen: tuple[Any, ...]
+
+    def call(self, function: Callable[..., T], *args: Any, **keywords: Any) -> T:
+        """`function(setup, *args)`, compiled as `Programs.call` does, and with no derivative."""
+        return self.programs.call(function, *constant((self.setup, *args)), **keywords)
+
+    def with_limits(self, **changes: Any) -> "Job":
+        setup = self.setup.replace(limits=self.setup.limits._replace(**changes))
+        return dataclasses.replace(self, setup=setup)
+
+    def result(self, state: State, summary: Summary, x: Vector | None = None) -> Result:
+        return Result(
+            fun=summary.fun,
+            nit=state.nit,
+            nfev=summary.nfev,
+            njev=summary.njev,
+            success=summary.success,
+            status=summary.status,
+            gtol=summary.gtol,
+            history=summary.history,
+            state=state,
+            _x=state.x if x is None else x,
+            _jac=summary.jac,
+            _aux=summary.aux,
+            _frozen=self.frozen,
+            _layout=self.layout,
+            _aux_skeleton=self.setup.objective.aux_types()[0],
+        )
+
+
+def constant(tree: Any) -> Any:
+    """Keep derivatives out of the loop: the solution's come from the implicit function theorem."""
+    if not is_traced(tree):
+        return tree
+    return jax.tree.map(lambda v: jax.lax.stop_gradient(v) if is_traced(v) else v, tree)

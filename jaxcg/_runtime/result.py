@@ -1,0 +1,177 @@
+"""What a solve returns."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcg._base import vectors
+from jaxcg._base.checks import is_traced
+from jaxcg._base.pytrees import Layout, Skeleton
+from jaxcg._base.status import Status, first_of, succeeded
+from jaxcg._base.vectors import Vector
+from jaxcg._core import history as histories
+from jaxcg._core import stopping
+from jaxcg._core.setup import Setup
+from jaxcg._core.state import State
+from jaxcg._objective.objective import Evaluation
+
+_SHOWN = 6  # tuned: the entries of an array that fit on a line
+_AT_FLOOR = (
+    "Converged as far as this precision allows: the gradient is at its rounding level, result.gtol."
+    " If the problem is badly scaled, more precision may find a lower f."
+)
+
+
+class Summary(NamedTuple):
+    """A state in the user's terms."""
+
+    fun: jax.Array
+    jac: Vector
+    aux: tuple[jax.Array, ...]
+    nfev: jax.Array
+    njev: jax.Array
+    status: jax.Array
+    success: jax.Array
+    gtol: jax.Array
+    history: histories.History | None
+
+
+def incomplete(setup: Setup, state: State) -> jax.Array:
+    """Whether the state lacks a true evaluation at x."""
+    return state.is_estimate | (not setup.method.reads_values)
+
+
+def report(setup: Setup, state: State, *, complete: bool, with_jac: bool = True) -> Summary:
+    """Summarise a state, evaluating f at its x unless it is `complete`."""
+    objective, found = setup.objective, None
+    if not complete and setup.method.reads_values:
+        found = objective.evaluate(state.x, state.scale)
+    elif not complete:
+        value, aux = objective.value_and_aux(state.x)
+        found = Evaluation(value=value, g=state.g, aux=aux)
+    summary = summarise(setup, state, found)
+    fun = summary.fun.astype(objective.value_dtype)
+    return summary._replace(fun=fun, jac=summary.jac if with_jac else ())
+
+
+def summarise(setup: Setup, state: State, found: Evaluation | None = None) -> Summary:
+    """An incomplete state needs `found`, the evaluation at its x."""
+    method = setup.method
+    value, g, aux = found or Evaluation(value=state.value, g=state.g, aux=state.aux)
+    gtol = stopping.threshold(setup, state.monitor, value)
+    status, nfev, njev, history = state.status, state.nfev, state.njev, state.history
+    if found is not None:
+        nfev, njev = nfev + 1, njev + method.reads_values
+        norm = vectors.norm(setup.domain.reduced_gradient(state.x, g), method.norm) / state.scale
+        status = first_of(
+            (~jnp.isfinite(value) | ~jnp.isfinite(norm), Status.NON_FINITE),
+            ((status == Status.RUNNING) & (norm <= gtol), Status.CONVERGED),
+            otherwise=status,
+        )
+        if history is not None:
+            latest = {"fun": value, "grad_norm": norm, "nfev": nfev, "njev": njev}
+            history = histories.record(
+                history, state.nit, **{k: (True, v) for k, v in latest.items()}
+            )
+    status = first_of(
+        (status != Status.RUNNING, status),
+        (state.nit >= setup.limits.nit, Status.MAX_ITERATIONS),
+        (~stopping.affordable(setup, state), Status.MAX_EVALUATIONS),
+    )
+    return Summary(
+        fun=value,
+        jac=vectors.cast_like(vectors.conjugate(vectors.scale(1 / state.scale, g)), state.x),
+        aux=aux,
+        nfev=nfev,
+        njev=njev,
+        status=status,
+        success=succeeded(status),
+        gtol=gtol,
+        history=history,
+    )
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    """The outcome of a solve. It is a pytree, so `jit` and `vmap` can return it.
+
+    Attributes:
+        x: the point reached, with the structure and dtypes of x0.
+        fun, jac, aux: the objective, its gradient and its extra output, evaluated at `x`.
+        nit, nfev, njev: accepted steps, evaluations of f, and of its gradient.
+        success: whether a stopping test holds at `x`.
+        status, message: a `jaxcg.Status` number, and what it means.
+        gtol: the threshold that was applied to the gradient's norm.
+        history: the record of the run if `history=True`, otherwise None.
+        state: pass it as `state=` to continue.
+    """
+
+    fun: jax.Array
+    nit: jax.Array
+    nfev: jax.Array
+    njev: jax.Array
+    success: jax.Array
+    status: jax.Array
+    gtol: jax.Array
+    history: histories.History | None
+    state: State
+    _x: Vector
+    _jac: Vector
+    _aux: tuple[jax.Array, ...]
+    _frozen: tuple[jax.Array, ...]
+    _layout: Layout = dataclasses.field(metadata={"static": True})
+    _aux_skeleton: Skeleton = dataclasses.field(metadata={"static": True})
+
+    @property
+    def x(self) -> Any:
+        return self._layout.build(self._x, self._frozen)
+
+    @property
+    def jac(self) -> Any:
+        return self._layout.build_sparse(self._jac)
+
+    @property
+    def aux(self) -> Any:
+        return self._aux_skeleton.fill(self._aux)
+
+    @property
+    def message(self) -> Any:
+        """A sentence, or an array of them for a batch."""
+        if is_traced(self.status):
+            return "The status is not known while tracing: return the result and read it outside."
+
+        def one(code: int, loosened: float) -> str:
+            return _AT_FLOOR if code == Status.CONVERGED and loosened else Status(code).message
+
+        messages = np.vectorize(one, otypes=[object])(self.status, self.state.monitor.loosened)
+        return messages[()]
+
+    def __repr__(self) -> str:
+        if not isinstance(self.status, jax.Array | np.ndarray | np.generic) or is_traced(self):
+            return f"Result(status={self.status!r}, ...)"
+        if self.status.ndim:
+            codes, counts = np.unique(self.status, return_counts=True)
+            rows = {
+                "status": ", ".join(
+                    f"{Status(c).name} x{n}" for c, n in zip(codes, counts, strict=True)
+                )
+            }
+        else:
+            rows = {"status": Status(int(self.status)).name, "message": self.message}
+        names = ("success", "fun", "gtol", "nit", "nfev", "njev")
+        rows |= {name: _brief(getattr(self, name)) for name in names}
+        rows["x"] = _brief(self._x[0]) if len(self._x) == 1 else f"{len(self._x)} arrays"
+        return "\n".join(f"{name:>7}: {text}" for name, text in rows.items())
+
+
+def _brief(array: Any) -> str:
+    """One line, which never brings a large array to the host."""
+    if array.ndim == 0 and array.dtype.kind == "f":
+        return f"{float(array):.{np.finfo(array.dtype).precision + 1}g}"
+    if array.size > _SHOWN:
+        return f"{array.dtype}{list(array.shape)}"
+    return " ".join(np.array2string(np.asarray(array), precision=8).split())

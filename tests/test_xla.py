@@ -1,0 +1,37 @@
+"""The work-arounds for XLA change no value.
+
+What they save is held by the tests of vectors in test_auto.py and of collectives in
+test_sharding.py.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from jaxcg._base import xla
+
+V = jnp.array([-3.0, 0.0, 2.0])
+
+
+@pytest.mark.parametrize("flag", [False, True])
+def test_waiting_keeps_the_flag(flag):
+    assert [bool(xla.after(jnp.bool_(flag), scalar)) for scalar in (0.0, np.inf)] == [flag, flag]
+
+
+def test_unshared_vectors_differ_only_in_sign():
+    assert_array_equal(xla.unshared([V])[0], -V)
+    assert_array_equal(xla.unshared_difference([V], [V**2])[0], V**2 - V)
+
+
+def test_sharded_zeros_are_zero_whatever_the_leaf_holds():
+    assert_array_equal(xla.sharded_zeros(jnp.array([np.nan, np.inf, -1])), np.zeros(3))
+
+
+def test_a_count_stands_for_any():
+    assert [xla.count(limit < V, float) for limit in (-1, 2)] == [2, 0]
+
+
+def test_the_excess_is_zero_only_within_the_bound():
+    assert xla.excess(V, 3.0) == 0 and xla.excess(V, np.nextafter(3, 0)) > 0
+    assert np.isnan(xla.excess(V.at[1].set(np.nan), 3.0))
