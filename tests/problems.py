@@ -9,8 +9,9 @@ import jaxcg
 
 V0 = np.array([-1.5, 0.5])
 
-# Small problems get memory by default; without it `auto` takes the path of large ones.
-MODES = {"auto": {}, "lean": {"memory": 0}, "named": {"rule": "hz"}}
+# Small problems get memory by default. Large ones start lean.
+LEAN = {"memory": 0, "preconditioner": False}
+MODES = {"auto": {}, "lean": LEAN, "named": {"rule": "hz"}}
 every_mode = pytest.mark.parametrize("mode", MODES.values(), ids=list(MODES))
 auto_modes = pytest.mark.parametrize("mode", [MODES["auto"], MODES["lean"]], ids=["auto", "lean"])
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import jaxcg
 from jaxcg._precondition.bfgs import DenseBFGS
-from tests.problems import auto_modes, bowl, bowl_gradient, path, random_bowl, rosenbrock
+from tests.problems import LEAN, auto_modes, bowl, bowl_gradient, path, random_bowl, rosenbrock
 
 
 def test_full_memory_takes_the_steps_of_limited_memory_that_never_fills():
@@ -56,14 +56,14 @@ def test_a_polynomial_fit_with_a_condition_number_above_1e11(mode, seed):
 @pytest.mark.parametrize("bend", [0, 0.1])
 def test_a_long_run_takes_about_one_evaluation_a_step(bend):
     x0, args = random_bowl(0, n=300, condition=1e3, bend=bend)
-    result = jaxcg.minimize(bowl, x0, args, gtol=1e-7)
+    result = jaxcg.minimize(bowl, x0, args, gtol=1e-7, **LEAN)
     assert abs(bowl_gradient(result.x, *args)).max() <= 1e-7
     assert result.nit > 100
     assert result.nfev <= 1.2 * result.nit
 
 
 def test_interpolated_steps_truly_descend_and_their_history_is_close():
-    result, points = path(rosenbrock, np.zeros(80), maxiter=400, history=True)
+    result, points = path(rosenbrock, np.zeros(80), maxiter=400, history=True, **LEAN)
     true = np.asarray(jax.vmap(rosenbrock)(points))
     recorded, falls = np.asarray(result.history.fun), -np.diff(true)
     assert np.all(falls > 0)
@@ -71,9 +71,8 @@ def test_interpolated_steps_truly_descend_and_their_history_is_close():
     assert np.all(abs(recorded - true)[1:] <= 0.05 * falls)
 
 
-@pytest.mark.parametrize("rule", ["auto", "sdycg", "dk"])
-def test_the_compiled_solve_holds_at_most_six_vectors(rule):
-    x = jax.ShapeDtypeStruct((100_000,), float)
+def vectors_held(shape, **options):
+    x = jax.ShapeDtypeStruct(shape, float)
     fun = lambda x, c: jnp.sum(c * x * x)
 
     def vectors(function):
@@ -81,4 +80,14 @@ def test_the_compiled_solve_holds_at_most_six_vectors(rule):
         return (sizes.temp_size_in_bytes + sizes.output_size_in_bytes) / (8 * x.size)
 
     own = vectors(jax.value_and_grad(fun)) - 1  # the gradient counts as the solver's
-    assert vectors(lambda x, c: jaxcg.minimize(fun, x, (c,), rule=rule).x) - own < 6.1
+    return vectors(lambda x, c: jaxcg.minimize(fun, x, (c,), **options).x) - own
+
+
+@pytest.mark.parametrize("options", [LEAN, {"rule": "sdycg"}, {"rule": "dk"}], ids=str)
+def test_the_lean_solve_holds_at_most_six_vectors(options):
+    assert vectors_held((100_000,), **options) < 6.1
+
+
+@pytest.mark.slow
+def test_learning_adds_at_most_four_vectors():
+    assert vectors_held((2**25,)) < 10.1

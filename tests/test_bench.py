@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from bench import peers
+from bench.hard import report as hard_report
 from bench.speed import cli, problems, race, ratios, report, timing
 from bench.store import Store
 from bench.tables import geometric_mean, table
@@ -135,6 +136,22 @@ def test_report_gives_the_mean_and_shows_what_it_leaves_out(tmp_path, capsys):
     assert "| 1.00 | > 8.00 | scipy_cg | >8.00 |" in text
     assert "| failed | 1.00 | - | - |" in text
     assert report.render([]) == "No results are saved."
+
+
+def test_the_hard_report_bounds_a_peer_that_was_cut_off_and_leaves_out_one_that_gave_up():
+    def race(problem, seconds, solved, cut_off):
+        ours = {"solved": True, "gradients": 100, "seconds": 2.0, "first_seconds": 5.0}
+        theirs = {"solved": solved, "gradients": 900, "seconds": seconds, "cut_off": cut_off}
+        return {
+            "section": "race",
+            "problem": problem,
+            "solvers": {"auto": ours, "scipy_cg": theirs},
+        }
+
+    records = [race("surface", 50.0, False, True), race("track", 1.0, False, False)]
+    text = hard_report.render([*records, race("inpainting", 8.0, True, False)])
+    assert "| > 900 | > 50.0 | > 25.0 |" in text and "| 900 | 8.00 | 4.00 |" in text
+    assert "over 2 of 3 problems is at least 10.0, and over those held out 4.00" in text
 
 
 def test_tables():

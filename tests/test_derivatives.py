@@ -105,7 +105,7 @@ def test_failure_gives_nan_in_its_own_lane(transform):
 def test_memory_is_linear_in_n():
     n = 100_000
     f = lambda x, t: tilted(x, t) + S(jnp.diff(x) ** 2)
-    slope = jax.grad(lambda t: S(jaxcg.minimize(f, jnp.zeros(n), (t,)).x))
+    slope = jax.grad(lambda t: S(jaxcg.minimize(f, jnp.zeros(n), (t,), preconditioner=False).x))
     compiled = jax.jit(slope).lower(np.full(n, 4.0)).compile()
     assert compiled.memory_analysis().temp_size_in_bytes < 40 * 8 * n
     assert_allclose(compiled(np.full(n, 4.0)), 0.25, rtol=1e-6)

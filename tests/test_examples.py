@@ -17,6 +17,7 @@ SMALL = {
     "lennard_jones": "--atoms 7 --starts 40",
     "logistic_regression": "--samples 300",
     "own_rule": "--n 200",
+    "soap_film": "--side 100",
     "train_equinox": "--width 16 --steps 60",
     "train_flax": "--width 8 --steps 200",
 }

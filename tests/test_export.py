@@ -11,10 +11,10 @@ import pytest
 import jaxcg
 
 SETTINGS = {
-    "auto": {},
+    "lean": {"preconditioner": False},
     "no probes": {"rule": "sdycg", "line_search": jaxcg.line_search.StrongWolfe(probe=False)},
     "backtracking": {"rule": "prp+", "line_search": "armijo"},
-    "memory": {"memory": 5},
+    "memory": {"memory": 5, "preconditioner": False},
     "everything": {"lower": 0.0, "preconditioner": lambda g, x: g / (1 + x**2), "history": True},
 }
 
@@ -66,14 +66,16 @@ def test_few_loops_and_branches(name):
     assert count("case|if", text) <= 3  # the norms in a pass, the stage, and the report
 
 
-def test_the_derivative_lowers_too():
+def test_the_learning_solver_and_its_derivative_lower_too():
     gradient = jax.grad(lambda x0, target: jaxcg.minimize(fun, x0, (target,)).x.sum(), argnums=1)
     assert_self_contained(lower(gradient))
 
 
 def test_the_check_sees_a_product_in_the_objective():
     with pytest.raises(AssertionError):
-        assert_self_contained(lower(lambda x0, t: jaxcg.minimize(lambda x: (x * t) @ x, x0).x))
+        assert_self_contained(
+            lower(lambda x0, t: jaxcg.minimize(lambda x: (x * t) @ x, x0, rule="hz").x)
+        )
 
 
 @pytest.mark.gpu

@@ -62,7 +62,7 @@ def unspread(g, x):
 
 @every_mode
 def test_the_exact_inverse_hessian_solves_a_quadratic_in_one_step(mode):
-    result = jaxcg.minimize(spread, np.ones(50), preconditioner=unspread, gtol=1e-6, **mode)
+    result = jaxcg.minimize(spread, np.ones(50), gtol=1e-6, **mode | {"preconditioner": unspread})
     assert (result.success, result.nit) == (True, 1)
     assert_allclose(result.x, 0, atol=1e-12)
 

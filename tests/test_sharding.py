@@ -26,11 +26,12 @@ SHAPES = {"vector": (16,), "matrix": (3, 8), "whole": (3,)}
 TARGET = {name: RANDOM.uniform(-2, 2, shape) for name, shape in SHAPES.items()}
 ZEROS = jax.tree.map(np.zeros_like, TARGET)
 
+# tests/test_learned.py has the learned preconditioners, which exchange more.
 SETTINGS = {
-    "auto": {},
+    "auto": {"preconditioner": False},
     "named": {"rule": "hz"},
-    "bounds": {"lower": -1.0, "upper": 1.0},
-    "memory": {"memory": 4},
+    "bounds": {"lower": -1.0, "upper": 1.0, "preconditioner": False},
+    "memory": {"memory": 4, "preconditioner": False},
 }
 
 
@@ -59,7 +60,7 @@ def assert_sharded_like(tree, x0):
     checked = 0
     for model in jax.tree.leaves(x0):
         for leaf in jax.tree.leaves(tree):
-            if leaf.shape[-model.ndim :] == model.shape:
+            if leaf.size and leaf.shape[-model.ndim :] == model.shape:
                 piece = leaf.sharding.shard_shape(leaf.shape)[-model.ndim :]
                 assert piece == model.sharding.shard_shape(model.shape)
                 checked += 1

@@ -17,6 +17,7 @@ from jaxcg._base import checks, vectors
 from jaxcg._base.pytrees import split
 from jaxcg._base.vectors import Vector
 from jaxcg._objective.objective import Objective, stage_objective
+from jaxcg._precondition.learned.probing import mend
 from jaxcg._runtime.job import constant
 from jaxcg._runtime.programs import programs_for
 
@@ -116,15 +117,5 @@ def _random_like(key: jax.Array, x: Vector) -> Vector:
 
 
 def _mend(diagonal: Vector, floor: jax.Array) -> Vector:
-    """Make every entry positive and finite, in a way that does not depend on the scale of f."""
-    known = tuple(jnp.where(jnp.isfinite(leaf), leaf, 0) for leaf in diagonal)
-    logs = vectors.total(jnp.sum(jnp.log(jnp.where(leaf > 0, leaf, 1))) for leaf in known)
-    number = vectors.total(jnp.sum(leaf > 0, dtype=logs.dtype) for leaf in known)
-    typical, least = jnp.exp(logs / jnp.maximum(number, 1)), floor * vectors.max_abs(known)
-
-    def leaf(entries: jax.Array) -> jax.Array:
-        tiny = float(jnp.finfo(entries.dtype).tiny)
-        mended = jnp.maximum(jnp.where(entries > 0, entries, typical), least)
-        return jnp.clip(mended, 4 * tiny, 0.25 / tiny).astype(entries.dtype)
-
-    return tuple(map(leaf, known))
+    largest = vectors.max_abs(tuple(jnp.where(jnp.isfinite(leaf), leaf, 0) for leaf in diagonal))
+    return mend(diagonal, least=floor * largest)

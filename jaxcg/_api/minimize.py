@@ -14,13 +14,13 @@ from jaxcg._api.options import Options, prepare
 from jaxcg._base.checks import NEVER, is_traced
 from jaxcg._base.pytrees import split
 from jaxcg._core.state import State
-from jaxcg._runtime import opening
+from jaxcg._runtime import auto, opening
 from jaxcg._runtime.checkpoint.saving import check_arguments, open_checkpoint
 from jaxcg._runtime.chunks import Watcher, run_in_chunks
 from jaxcg._runtime.job import Job
 from jaxcg._runtime.progress import progress_bar
 from jaxcg._runtime.result import Result, Summary
-from jaxcg._runtime.traced import run_in_one_piece
+from jaxcg._runtime.traced import provide, run_in_one_piece
 
 
 def minimize(
@@ -41,7 +41,7 @@ def minimize(
     has_aux: bool = False,
     lower: Any = None,
     upper: Any = None,
-    preconditioner: Callable[[Any, Any], Any] | None = None,
+    preconditioner: Callable[[Any, Any], Any] | str | bool | None = None,
     memory: int | None = None,
     history: bool = False,
     callback: Callable[[Result], Any] | None = None,
@@ -73,13 +73,16 @@ def minimize(
         xtol: stop when a step changes x by at most this share of its norm.
         norm: the order of those norms, 1 or more.
         maxiter: the most steps that this call takes; by default 10,000.
-        max_evals: the most evaluations of f, and of its gradient, that this call makes.
+        max_evals: the most evaluations of f, and of its gradient, that this call makes. A
+            Hessian-vector product counts as one of f and two of the gradient.
         jac: a gradient function, or True if `fun` returns `(value, gradient)`. None is `jax.grad`.
         has_aux: whether `fun` returns `(value, aux)` in place of the value.
         lower, upper: bounds, each a scalar or a pytree like x0. f is evaluated only within them.
-        preconditioner: `preconditioner(g, x)` applies a positive definite inverse Hessian estimate.
-        memory: how many quasi-Newton pairs to keep, at two vectors each. By default "auto" keeps
-            all for up to 64 unknowns and none for more, and other rules keep none.
+        preconditioner: "auto" to learn one if the run is slow, which the rule "auto" does by
+            default; False for none; or a function `preconditioner(g, x)` that applies a positive
+            definite estimate of the inverse Hessian.
+        memory: how many quasi-Newton pairs to keep, at two vectors each. By default "auto"
+            chooses, from the objective's cost beside the size of x, and other rules keep none.
         history: whether to record each step in `result.history`.
         callback: called with the `Result` so far after each step. It stops the run by returning
             True or raising StopIteration.
@@ -97,14 +100,18 @@ def minimize(
         check_arguments(checkpoint, checkpoint_every, state)
     layout, x, frozen = split(x0)
     job = prepare(options, layout, x, frozen)
-    if state is None:
+    resumed = state is not None
+    if not resumed:
         state = opening.begin(job, x)
     else:
         job, state = opening.resume(job, x, state)
 
     if is_traced((state.nit, state.x, job.setup)):
         _refuse_host_features(callback=callback, progress=progress or None, checkpoint=checkpoint)
-        return run_in_one_piece(job, state, np.int32(NEVER))
+        room = auto.room(job.setup, x, auto.IN_PROGRAM)
+        if not resumed:  # the result keeps a scaling, but nothing larger
+            state = provide(job, state, auto.Room(scales=room.scales, grids=room.grids))
+        return run_in_one_piece(job, state, np.int32(NEVER), room)
     with contextlib.ExitStack() as stack:
         watchers: list[Watcher] = []
         if checkpoint is not None:
@@ -127,7 +134,9 @@ def _refuse_host_features(**features: Any) -> None:
 
 def _step_reporter(job: Job, callback: Callable[[Result], Any]) -> Callable[..., bool]:
     def on_step(state: State, summary: Summary) -> bool:
-        kept = _copy(state)  # the callback may keep it, and the next chunk reuses the original
+        # The callback may keep it, and the next chunk reuses all but the learned preconditioner.
+        kept = _copy(state.replace(aid=state.aid and state.aid.pairs))
+        kept = kept.replace(aid=state.aid and state.aid._replace(pairs=kept.aid))
         try:
             answer = callback(job.result(kept, summary))
         except StopIteration:

@@ -18,9 +18,10 @@ from jaxcg._core.setup import Limits, Setup
 from jaxcg._core.stopping import default_tolerance
 from jaxcg._domain.base import Domain
 from jaxcg._domain.box import make_box
+from jaxcg._objective.inspection import reads_last_inputs
 from jaxcg._objective.objective import Objective, stage_objective, stage_preconditioner, stage_q
 from jaxcg._precondition.base import Identity, Preconditioner
-from jaxcg._precondition.given import Given
+from jaxcg._precondition.given import Given, GivenFixed
 from jaxcg._runtime import auto
 from jaxcg._runtime.job import Job
 from jaxcg._runtime.programs import programs_for
@@ -87,8 +88,16 @@ def make_setup(
     objective: Objective | None = None,
     value_dtype: Any,
     fused: bool,
+    **settled: Any,
 ) -> Setup:
-    """With no `objective` the caller evaluates f. If it is `fused`, each value has a gradient."""
+    """With no `objective` the caller evaluates f. If it is `fused`, each value has a gradient.
+
+    The `memory` and whether to `learn` may be `settled` already, by a state.
+    """
+    wishes: dict[str, Any] = {
+        "memory": check_memory(o.memory),
+        "learn": check_learning(o.preconditioner),
+    }
     unbounded = o.lower is None and o.upper is None
     domain = Domain() if unbounded else make_box(layout, x, o.lower, o.upper)
     gtol_of_value = o.gtol if callable(o.gtol) else None
@@ -96,13 +105,14 @@ def make_setup(
     choice = auto.choose(
         rule=o.rule,
         line_search=o.line_search,
-        memory=check_memory(o.memory),
         preconditioner=_preconditioner(o.preconditioner, layout, x, frozen),
         domain=domain,
         x=x,
         eps=vectors.epsilon((*x, jax.ShapeDtypeStruct((), value_dtype))),
+        objective=objective,
         may_probe=not fused,
         may_interpolate=not exact_steps,
+        **(wishes | settled),
     )
     needs_values = o.history or fused or o.ftol is not None or gtol_of_value or objective is None
     method = dataclasses.replace(
@@ -128,15 +138,27 @@ def check_memory(memory: Any) -> int | None:
     return pairs
 
 
+def check_learning(preconditioner: Any) -> bool | None:
+    """Whether to learn a preconditioner, or None if that is left to the rule."""
+    if preconditioner is None:
+        return None
+    if isinstance(preconditioner, str) and checks.spelling(preconditioner) == "auto":
+        return True
+    if isinstance(preconditioner, bool | np.bool_):
+        return bool(preconditioner)
+    if callable(preconditioner):
+        return False
+    raise TypeError(
+        "preconditioner must be a function (g, x) that applies an approximate inverse Hessian, "
+        f'such as lambda g, x: g / diagonal, or "auto" or False. It is {preconditioner!r:.100}.'
+    )
+
+
 def _preconditioner(given: Any, layout: Layout, x: Vector, frozen: Any) -> Preconditioner:
-    if given is None:
-        return Identity()
     if not callable(given):
-        raise TypeError(
-            "preconditioner must be a function (g, x) that applies an approximate inverse "
-            "Hessian, such as lambda g, x: g / diagonal."
-        )
-    return Given(function=stage_preconditioner(given, layout, x, frozen))
+        return Identity()
+    function = stage_preconditioner(given, layout, x, frozen)
+    return (Given if reads_last_inputs(function, len(x)) else GivenFixed)(function=function)
 
 
 def _limits(o: Options, eps: float, dtype: np.dtype) -> Limits:

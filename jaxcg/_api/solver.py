@@ -10,10 +10,12 @@ from jaxcg._api.options import Options, prepare
 from jaxcg._base.checks import NEVER
 from jaxcg._base.pytrees import split
 from jaxcg._base.status import Status
-from jaxcg._runtime import opening
+from jaxcg._core.state import State
+from jaxcg._runtime import auto, opening
 from jaxcg._runtime.job import Job
+from jaxcg._runtime.lanes import visible_lanes
 from jaxcg._runtime.result import Result
-from jaxcg._runtime.traced import run_in_one_piece
+from jaxcg._runtime.traced import provide, run_in_one_piece
 
 
 class Solver:
@@ -47,7 +49,7 @@ class Solver:
         has_aux: bool = False,
         lower: Any = None,
         upper: Any = None,
-        preconditioner: Callable[[Any, Any], Any] | None = None,
+        preconditioner: Callable[[Any, Any], Any] | str | bool | None = None,
         memory: int | None = None,
         history: bool = False,
     ) -> None:
@@ -57,7 +59,8 @@ class Solver:
         """Evaluate the start."""
         layout, x, frozen = split(x0)
         job = prepare(self._options, layout, x, frozen)
-        return run_in_one_piece(job, opening.begin(job, x), jnp.int32(0))
+        room = auto.room(job.setup, x, auto.held_budget(visible_lanes((x, job.setup))))
+        return self._run(job, provide(job, opening.begin(job, x), room), jnp.int32(0))
 
     def step(self, result: Result) -> Result:
         """Take one accepted step. A run that has ended is returned as it is."""
@@ -80,4 +83,7 @@ class Solver:
 
     def _advance(self, job: Job, result: Result, pause: Any) -> Result:
         pause = jnp.where(result.status == Status.RUNNING, pause, 0).astype(jnp.int32)
-        return run_in_one_piece(job, result.state, pause)
+        return self._run(job, result.state, pause)
+
+    def _run(self, job: Job, state: State, pause: Any) -> Result:
+        return run_in_one_piece(job, state, pause, state.aid.room if state.aid else auto.Room())

@@ -78,6 +78,24 @@ def from_real_parts(parts: Vector, like: Vector) -> Vector:
     )
 
 
+def join(v: Vector) -> jax.Array:
+    """All the real entries in one array. A complex number's two parts stay side by side."""
+    parts = (jnp.stack([a.real, a.imag], -1) if a.dtype.kind == "c" else a for a in v)
+    return jnp.concatenate([part.ravel().astype(scalar_dtype(v)) for part in parts])
+
+
+def split_like(joined: jax.Array, like: Vector) -> Vector:
+    """The reverse of `join`."""
+
+    def leaf(entries: jax.Array, model: jax.Array) -> jax.Array:
+        if model.dtype.kind != "c":
+            return entries.reshape(model.shape).astype(model.dtype)
+        pairs = entries.reshape(*model.shape, 2).astype(jnp.finfo(model.dtype).dtype)
+        return lax.complex(pairs[..., 0], pairs[..., 1])
+
+    return tuple(map(leaf, lax.split(joined, [size((model,)) for model in like]), like))
+
+
 def zeros_like(v: Vector) -> Vector:
     """Zeros in the working dtype, sharded as `v` is."""
     return tuple(map(xla.sharded_zeros, widen(v)))

@@ -30,6 +30,11 @@ def sharded_zeros(leaf: jax.Array) -> jax.Array:
     return jnp.isnan(leaf).astype(leaf.dtype) * 0
 
 
+def apart(v: jax.Array) -> jax.Array:
+    """`v`, computed once. XLA would repeat a stencil within each term of the next one."""
+    return jax.lax.optimization_barrier(v)
+
+
 def count(mask: jax.Array, dtype: jnp.dtype) -> jax.Array:
     """In place of `any`: a sum of floats shares the inner products' all-reduce."""
     return jnp.sum(mask, dtype=dtype)

@@ -96,7 +96,11 @@ def search_line(setup: Setup, state: State, here: Evaluation) -> LineEnd:
         accepted=jnp.bool_(False),
         going=going,
     )
-    return lax.while_loop(lambda end: end.going, once, start)
+    end = lax.while_loop(lambda end: end.going, once, start)
+    # The accepted point is counted when the caller arrives there.
+    return end._replace(
+        state=end.state.replace(njev=state.njev + jnp.maximum(end.gradients - 1, 0))
+    )
 
 
 def _afresh(setup: Setup, state: State) -> State:

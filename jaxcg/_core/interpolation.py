@@ -73,7 +73,7 @@ def consider(
 ) -> tuple[Trial, Shortcut | None]:
     """Decide whether to move to the minimum between the start and this trial."""
     estimate, line, eps = state.estimate, state.line, method.eps
-    if estimate is None:
+    if estimate is None or not method.interpolates:
         return trial, None
     searching = state.is_in(Phase.SEARCH)
     t = line.slope / (line.slope - trial.slope)

@@ -16,6 +16,7 @@ from jaxcg._base.vectors import Vector, select
 from jaxcg._core import direction, history, interpolation, norms, scaling, stopping
 from jaxcg._core import trial as trials
 from jaxcg._core.norms import Norms
+from jaxcg._core.pace import Pace
 from jaxcg._core.setup import Setup
 from jaxcg._core.state import ANCHORS, RESTARTS, Event, Phase, State
 from jaxcg._objective.objective import Evaluation
@@ -97,7 +98,8 @@ def _begin_line(setup: Setup, state: State, event: Event, guess: jax.Array, size
     """Start the search along the new direction, if there is one."""
     method, monitor, new = setup.method, state.monitor, state.direction
     first = direction.first_guess(sizes.x_g, sizes.spread, new.slope)
-    guess = jnp.where(event.restart, first, jnp.where(event.stepped, guess, state.line.guess))
+    blind = event.restart & ~state.is_in(Phase.ADOPT)  # a look leaves a guess of its own
+    guess = jnp.where(blind, first, jnp.where(event.stepped, guess, state.line.guess))
 
     f_size = abs(state.value) - guess * new.slope / state.scale
     opening = event.restart & (state.nit == 0) & jnp.isfinite(f_size)
@@ -163,6 +165,7 @@ def _judge(
         *((event.stepped & holds, code) for holds, code in small),
     )
 
+    pace = state.pace and _keep_pace(state, event, step, norm / tolerance)
     stalled = event.arrived & monitor.is_stalled(state.nit)
     out_of_range = event.arrived & (scaling.better_scale(setup, state, g_g) != state.scale)
     phase = first_of(
@@ -171,6 +174,14 @@ def _judge(
         (out_of_range, Phase.OUT_OF_RANGE),
         (interpolation.needs_refresh(state, decisive=passes | stalled), Phase.REFRESH),
         (stalled, Phase.STALLED),
+        (pace is not None and event.arrived & pace.slow, Phase.LOOK),
         otherwise=Phase.SEARCH,
     )
-    return state.replace(monitor=monitor, status=status, phase=phase)
+    return state.replace(monitor=monitor, pace=pace, status=status, phase=phase)
+
+
+def _keep_pace(state: State, event: Event, step: Step, excess: jax.Array) -> Pace:
+    it, pace = step.it, state.pace
+    fall = -it.step * (it.old_slope + it.slope) / 2
+    pace = select(event.stepped, pace.after_step(fall=fall, g_g=it.g_g), pace)
+    return select(event.arrived & state.is_under_review, pace.review(state.njev, excess), pace)

@@ -27,14 +27,14 @@ def advance(setup: Setup, state: State, pause: Any, gradients: Any) -> State:
     first = state.njev
 
     def going(state: State) -> jax.Array:
-        due = unfinished(setup, state, pause) & state.is_in(*PASSES)
+        due = _is_due(setup, state, pause) & state.is_in(*PASSES)
         return due & (state.njev - first < gradients)
 
     return lax.while_loop(going, functools.partial(iteration.one_pass, setup), state)
 
 
 def run(setup: Setup, state: State, pause: Any) -> State:
-    """Passes and stages in one program, until the end or until `nit` is `pause`."""
+    """Passes and stages in one program, until the end or a look, or until `nit` is `pause`."""
     stages = list(dict.fromkeys(STAGES.values()))
     branches: list[Any] = [
         *(functools.partial(stage, setup) for stage in stages),
@@ -43,8 +43,16 @@ def run(setup: Setup, state: State, pause: Any) -> State:
 
     def cycle(state: State) -> State:
         state = advance(setup, state, pause, NEVER)
-        due = unfinished(setup, state, pause)
+        due = _is_due(setup, state, pause)
         cases = ((due & state.is_in(phase), stages.index(s)) for phase, s in STAGES.items())
         return lax.switch(first_of(*cases, otherwise=len(stages)), branches, state)
 
-    return lax.while_loop(lambda state: unfinished(setup, state, pause), cycle, state)
+    return lax.while_loop(lambda state: _is_due(setup, state, pause), cycle, state)
+
+
+def _is_due(setup: Setup, state: State, pause: Any) -> jax.Array:
+    """A look, and the run under another method that may follow it, are left to the caller."""
+    due = unfinished(setup, state, pause)
+    if state.pace is None:
+        return due
+    return due & ~state.is_in(Phase.LOOK) & (state.pace.aided == setup.method.aided)

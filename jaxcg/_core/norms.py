@@ -1,7 +1,8 @@
 """The reductions that most passes can skip. On a CPU a max norm costs more than an axpy."""
 
+import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,9 +30,9 @@ def measure(
     x, order, zero = state.x, setup.method.norm, jnp.zeros_like(state.scale)
     skipped = Norms(gradient=zero + jnp.inf, x_size=zero, x_g=zero, spread=zero)
 
-    def gradient_alone() -> Norms:
+    def gradient_alone(exact: bool = state.history is not None) -> Norms:
         g = setup.domain.reduced_gradient(x, state.g)
-        if order == math.inf and state.history is None:
+        if order == math.inf and not exact:
             return skipped._replace(gradient=jnp.where(vectors.within(g, tolerance), zero, jnp.inf))
         return skipped._replace(gradient=vectors.norm(g, order))
 
@@ -44,8 +45,12 @@ def measure(
     # The 2-norm comes free, and mostly shows that the user's norm cannot pass.
     might_pass = jnp.sqrt(g_g) <= _SLACK * vectors.size(x) ** max(0.5 - 1 / order, 0) * tolerance
     needed = event.arrived & (might_pass | (state.history is not None))
-    which = first_of((event.restart, 2), (needed, 1), otherwise=0)
-    return jax.lax.switch(which, [lambda: skipped, gradient_alone, for_restart])
+    branches: list[Any] = [lambda: skipped, gradient_alone, for_restart]
+    if state.pace is not None:
+        branches.append(functools.partial(gradient_alone, exact=True))
+    reviewing = event.arrived & state.is_under_review
+    which = first_of((event.restart, 2), (reviewing, 3), (needed, 1), otherwise=0)
+    return jax.lax.switch(which, branches)
 
 
 def extent(x: Vector, g: Vector) -> tuple[jax.Array, jax.Array]:

@@ -26,8 +26,16 @@ class Method:
     interpolates: bool = False
     probes: bool = False  # it evaluates f alone when the search asks
     reads_values: bool = True
+    learns: bool = False  # a slow run may take up a learned preconditioner,
+    adds_memory: bool = False  # or quasi-Newton memory
+    aided: bool = False  # this is the method with such help
+    own_search: bool = False  # the user named none
     norm: float = math.inf
     gtol_of_value: Callable[[jax.Array], Any] | None = None
+
+    @property
+    def looks(self) -> bool:
+        return self.learns or self.adds_memory
 
     @property
     def noise(self) -> float:

@@ -106,8 +106,14 @@ def judge(setup: Setup, state: State, found: Evaluation) -> State:
         stalled_checks=jnp.minimum(monitor.stalled_checks + 1, _CHECKS),
         loosened=jnp.where(converged, level, 0),
     )
+    # Interpolated steps never fail, so they could hide for ever that the run is stuck.
+    estimate = state.estimate and state.estimate._replace(allowed=state.estimate.allowed & ~stuck)
     return state.entering(Phase.SEARCH).replace(
-        monitor=monitor, status=status, nfev=state.nfev + method.reads_values, njev=state.njev + 1
+        estimate=estimate,
+        monitor=monitor,
+        status=status,
+        nfev=state.nfev + method.reads_values,
+        njev=state.njev + 1,
     )
 
 

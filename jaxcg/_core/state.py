@@ -14,6 +14,7 @@ from jaxcg._base.vectors import Vector
 from jaxcg._core.direction import SearchDirection
 from jaxcg._core.history import History
 from jaxcg._core.monitor import Monitor
+from jaxcg._core.pace import Pace
 from jaxcg._core.setup import Setup
 from jaxcg.line_search._base import Line, Search
 
@@ -30,18 +31,20 @@ class Phase(enum.IntEnum):
     START = enum.auto()  # x0
     SETTLE = enum.auto()  # the best point of a search that has given up
     RESCALE = enum.auto()  # x, at a new scale
+    ADOPT = enum.auto()  # x, to go on in a new metric
 
     # A stage between runs of the loop, because:
     FAILED = enum.auto()  # the search found no acceptable step
     UNBOUNDED = enum.auto()  # a trial was so low that f seems unbounded
     OUT_OF_RANGE = enum.auto()  # g.g is about to overflow or underflow
     STALLED = enum.auto()  # the gradient may be at its rounding level
+    LOOK = enum.auto()  # the run is slow; the runtime does this one
 
 
-RESTARTS = Phase.START, Phase.SETTLE, Phase.RESCALE  # the direction starts afresh
+RESTARTS = Phase.START, Phase.SETTLE, Phase.RESCALE, Phase.ADOPT  # the direction starts afresh
 ANCHORS = *RESTARTS, Phase.REFRESH  # the point is chosen already, and is adopted if finite
 PASSES = *ANCHORS, Phase.SEARCH
-OWED = Phase.START, Phase.OUT_OF_RANGE, Phase.RESCALE  # x has no usable evaluation yet
+OWED = Phase.START, Phase.OUT_OF_RANGE, Phase.RESCALE, Phase.ADOPT  # x has no usable evaluation
 
 
 class Estimate(NamedTuple):
@@ -98,6 +101,8 @@ class State:
     nit: jax.Array
     nfev: jax.Array
     njev: jax.Array
+    pace: Any  # a Pace, or None if the method takes up no help
+    aid: Any = None  # that help, which the runtime hands to the core in another form
     history: History | None = None
     signature: Signature = dataclasses.field(default=(), metadata={"static": True})
 
@@ -114,6 +119,10 @@ class State:
     def is_estimate(self) -> jax.Array:
         """Whether the value and gradient at x are interpolated."""
         return jnp.bool_(False) if self.estimate is None else self.estimate.age > 0
+
+    @property
+    def is_under_review(self) -> Any:
+        return self.pace is not None and self.njev >= self.pace.review_at
 
     def __repr__(self) -> str:
         return f"State({', '.join(f'{name}={text}' for name, text in self.signature)})"
@@ -136,6 +145,7 @@ def initial_state(setup: Setup, x0: Vector, value_dtype: Any, aux_types: Any = (
         search=setup.method.search.begin(line, None),
         estimate=Estimate.initial(dtype) if setup.method.interpolates else None,
         monitor=Monitor.initial(dtype, value_dtype),
+        pace=Pace.initial(dtype, early=setup.method.adds_memory) if setup.method.looks else None,
         phase=jnp.int32(Phase.START),
         status=jnp.int32(Status.RUNNING),
         nit=jnp.int32(0),

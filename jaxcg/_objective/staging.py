@@ -33,6 +33,7 @@ class Trace:
     output: Skeleton
     output_types: tuple[Any, ...]
     programs: dict[Hashable, Any] | None = None  # None while the trace is not cached
+    facts: dict[str, Any] = dataclasses.field(default_factory=dict)  # found by inspecting it
 
 
 @jax.tree_util.register_dataclass

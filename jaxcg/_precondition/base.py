@@ -5,6 +5,7 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 
 from jaxcg._base import vectors
 from jaxcg._base.vectors import Vector, dot
@@ -84,14 +85,32 @@ class Preconditioner(abc.ABC):
         return vectors.select(arrived, z, state), Preconditioned(it=it, z=z, p_y=p_y)
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Identity(Preconditioner):
-    def apply(self, state: None, x: Vector, v: Vector) -> Vector:
-        return v
+class Fixed(Preconditioner):
+    """One that does not vary with x. It needs no state, and it suits an interpolated gradient."""
 
     def init(self, x: Vector) -> None:
         return None
+
+    def update(self, state: None, step: Step, **event: jax.Array) -> tuple[None, Preconditioned]:
+        z = step.feasible(self.apply(None, step.x, step.g))
+        g_g, g_old_g = dot(step.g, z), dot(step.old_g, z)
+        it = step.it._replace(
+            g_g=g_g,
+            old_g_g=step.metric_g_g,
+            g_y=g_g - g_old_g,
+            y_y=jnp.maximum(g_g - 2 * g_old_g + step.metric_g_g, 0),
+            d_d=step.metric_d_d,
+            vectors=None,
+        )
+        p_y = step.feasible(self.apply(None, step.x, step.y))
+        return None, Preconditioned(it=it, z=z, p_y=p_y)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Identity(Fixed):
+    def apply(self, state: None, x: Vector, v: Vector) -> Vector:
+        return v
 
     def update(self, state: None, step: Step, **event: jax.Array) -> tuple[None, Preconditioned]:
         return None, Preconditioned(it=step.it, z=step.g, p_y=step.y)

@@ -1,4 +1,4 @@
-"""The user's own preconditioner, which may vary with x."""
+"""The user's own preconditioner."""
 
 import dataclasses
 from typing import Any
@@ -7,7 +7,7 @@ import jax
 
 from jaxcg._base.vectors import Vector
 from jaxcg._objective.staging import Staged
-from jaxcg._precondition.base import Preconditioner
+from jaxcg._precondition.base import Fixed, Preconditioner
 
 
 @jax.tree_util.register_dataclass
@@ -20,3 +20,9 @@ class Given(Preconditioner):
 
     def apply(self, state: Any, x: Vector, v: Vector) -> Vector:
         return self.function(v, x)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class GivenFixed(Fixed, Given):
+    """Its function does not read x."""

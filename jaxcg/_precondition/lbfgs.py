@@ -38,7 +38,7 @@ class CompactLBFGS(NamedTuple):
 
     @property
     def capacity(self) -> int:
-        return len(self.inverse)
+        return self.inverse.shape[-1]
 
     def remember(
         self, s: Vector, y: Vector, s_y: jax.Array, y_y: jax.Array, *, add: jax.Array

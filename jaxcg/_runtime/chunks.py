@@ -18,9 +18,13 @@ from jaxcg._base.status import Status
 from jaxcg._base.vectors import Vector
 from jaxcg._core import loop
 from jaxcg._core.setup import Setup
-from jaxcg._core.state import State
+from jaxcg._core.state import Phase, State
 from jaxcg._core.stopping import unfinished
+from jaxcg._runtime import aid as aids
+from jaxcg._runtime import auto
+from jaxcg._runtime.controls import OnHost
 from jaxcg._runtime.job import Job
+from jaxcg._runtime.look import look
 from jaxcg._runtime.processes import agree, spans_processes
 from jaxcg._runtime.result import Summary, incomplete, report
 
@@ -58,17 +62,26 @@ def run_in_chunks(
     """Run `state`, which is donated, to its end. `on_step` returns True to stop it."""
     shared, seconds = spans_processes((state.x, job.setup)), _chunk_seconds(state.x)
     pause = int(state.nit) + 1 if on_step else NEVER
+    if state.aid is not None and not state.pace.aided:  # a traced call left room for one
+        state = state.replace(aid=None)
     while True:
-        passes = agree(_chunk_length(seconds, job.programs.pass_seconds), shared)
+        pass_seconds = job.programs.pass_seconds.get(_help_in(state))
+        passes = agree(_chunk_length(seconds, pass_seconds), shared)
         state, news = run_chunk(job, state, pause=pause, gradients=passes)
+        if news.due and news.phase == Phase.LOOK:
+            room = auto.growing_room(job.setup, state.x)
+            state = look(OnHost(job.programs), job.setup, state, room)
+            continue
         if news.due and news.phase in loop.STAGES:
-            state = job.call(loop.STAGES[news.phase], state, donate=True)
+            staged = job.call(loop.STAGES[news.phase], state.replace(aid=None), donate=True)
+            state = staged.replace(aid=state.aid)
             continue
 
         going, summary = news.going, None
         if news.nit >= pause or not going:
             shares = not (on_step or news.incomplete or news.scaled) and _holds_jac(state)
-            summary = job.call(report, state, complete=not news.incomplete, with_jac=not shares)
+            lean = state.replace(aid=None)
+            summary = job.call(report, lean, complete=not news.incomplete, with_jac=not shares)
             summary = summary._replace(jac=state.g) if shares else summary
         if on_step and summary and news.nit >= pause:
             pause = news.nit + 1
@@ -90,11 +103,17 @@ def run_in_chunks(
 def run_chunk(job: Job, state: State, *, pause: int, gradients: int) -> tuple[State, _News]:
     """Make passes, and no stage. `state` is donated."""
     started = time.perf_counter()
-    state, packed = job.call(_chunk, state, np.int32(pause), np.int32(gradients), donate=True)
+    setup, inner = (job.setup, state) if state.aid is None else aids.enter(job.setup, state)
+    limits = np.int32(pause), np.int32(gradients)
+    inner, packed = job.programs.call(_chunk, setup, inner, *limits, donate=True)
     news = _News._make(np.asarray(packed).tolist())
     if news.spent:
-        job.programs.pass_seconds = (time.perf_counter() - started) / news.spent
-    return state, news
+        job.programs.pass_seconds[_help_in(state)] = (time.perf_counter() - started) / news.spent
+    return inner if state.aid is None else aids.leave(inner, state.aid), news
+
+
+def _help_in(state: State) -> Any:
+    return state.aid and state.aid.room
 
 
 def _chunk(setup: Setup, old: State, pause: Any, gradients: Any) -> tuple[State, jax.Array]:

@@ -14,6 +14,7 @@ from jaxcg._core.monitor import Monitor
 from jaxcg._core.setup import Setup
 from jaxcg._core.state import COUNTERS, Estimate, Phase, Signature, State, initial_state
 from jaxcg._objective.objective import Evaluation
+from jaxcg._runtime.aid import recover
 from jaxcg._runtime.job import Job
 from jaxcg.rules._describe import describe
 
@@ -83,7 +84,9 @@ def _with_history(state: State, length: int) -> State:
 
 def reopen(setup: Setup, state: State, *, history_length: int) -> tuple[dict[str, Any], State]:
     """The limits counted from a state, and a copy of it that can go on under this setup."""
-    state = _with_history(jax.tree.map(jnp.copy, _revalidate(setup, state)), history_length)
+    state = _with_history(
+        jax.tree.map(jnp.copy, recover(setup, _revalidate(setup, state))), history_length
+    )
 
     def shifted(name: str) -> jax.Array:
         count = getattr(state, name)

@@ -17,7 +17,7 @@ class Programs:
 
     def __init__(self) -> None:
         self._compiled: dict[Hashable, Any] = {}
-        self.pass_seconds: float | None = None  # how long a pass took when it last ran
+        self.pass_seconds: dict[Hashable, float] = {}  # how long each kind of pass last took
 
     def call(
         self,

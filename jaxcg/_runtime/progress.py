@@ -7,6 +7,7 @@ import jax
 
 from jaxcg._base.checks import NEVER
 from jaxcg._core.state import State
+from jaxcg._precondition.base import Identity
 from jaxcg._runtime.chunks import Watcher
 from jaxcg._runtime.job import Job
 
@@ -25,7 +26,7 @@ def progress_bar(job: Job, start: int) -> Iterator[Watcher]:
                 (state.nit, state.njev, state.value, state.direction.g_g, state.scale)
             )
             text = f"f={value:.8g}, " if job.setup.method.reads_values else ""
-            if state.preconditioner is None:  # so g.g is in the plain metric
+            if isinstance(job.setup.preconditioner, Identity) and state.aid is None:  # g.g is plain
                 text += f"|g|={max(float(g_g), 0) ** 0.5 / float(scale):.2e}, "
             bar.set_postfix_str(f"{text}gradients={njev}", refresh=False)
             bar.update(int(nit) - bar.n)

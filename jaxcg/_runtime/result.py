@@ -17,6 +17,7 @@ from jaxcg._core import stopping
 from jaxcg._core.setup import Setup
 from jaxcg._core.state import State
 from jaxcg._objective.objective import Evaluation
+from jaxcg._precondition.learned.choice import Kind
 
 _SHOWN = 6  # tuned: the entries of an array that fit on a line
 _AT_FLOOR = (
@@ -106,6 +107,7 @@ class Result:
         success: whether a stopping test holds at `x`.
         status, message: a `jaxcg.Status` number, and what it means.
         gtol: the threshold that was applied to the gradient's norm.
+        method: the rule, search, memory and preconditioner that were in use at the end.
         history: the record of the run if `history=True`, otherwise None.
         state: pass it as `state=` to continue.
     """
@@ -150,6 +152,24 @@ class Result:
         messages = np.vectorize(one, otypes=[object])(self.status, self.state.monitor.loosened)
         return messages[()]
 
+    @property
+    def method(self) -> Any:
+        """A short text, or an array of them for a batch."""
+        if is_traced(self.status):
+            return "The method is not known while tracing: return the result and read it outside."
+        given, taken = dict(self.state.signature), self.state.pace and self.state.pace.taken
+        rule = "auto" if given["rule"].startswith("QuasiNewtonRule(") else given["rule"]
+        search = given["line search"].partition("(")[0]
+
+        def one(kind: int, pairs: int) -> str:
+            memory = given["memory"] if not pairs else "all" if pairs < 0 else pairs
+            metric = Kind(kind).name.lower() if kind else given["preconditioner"]
+            return f"{rule}, {search}, memory {memory}, preconditioner {metric}"
+
+        none = np.zeros(np.shape(self.status), int)
+        codes = (taken.kind, taken.memory) if taken else (none, none)
+        return np.vectorize(one, otypes=[object])(*codes)[()]
+
     def __repr__(self) -> str:
         if not isinstance(self.status, jax.Array | np.ndarray | np.generic) or is_traced(self):
             return f"Result(status={self.status!r}, ...)"
@@ -162,6 +182,7 @@ class Result:
             }
         else:
             rows = {"status": Status(int(self.status)).name, "message": self.message}
+            rows["method"] = self.method
         names = ("success", "fun", "gtol", "nit", "nfev", "njev")
         rows |= {name: _brief(getattr(self, name)) for name in names}
         rows["x"] = _brief(self._x[0]) if len(self._x) == 1 else f"{len(self._x)} arrays"

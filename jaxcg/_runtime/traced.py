@@ -1,4 +1,4 @@
-"""Run a solve in one piece, with no help from the host, as tracing requires."""
+"""Run a solve so that it can be traced: its state keeps its structure, and it has derivatives."""
 
 import functools
 from typing import Any
@@ -6,17 +6,31 @@ from typing import Any
 import jax
 
 from jaxcg._base.checks import is_traced
-from jaxcg._core import loop
 from jaxcg._core.setup import Setup
 from jaxcg._core.state import State
+from jaxcg._runtime import aid as aids
+from jaxcg._runtime import auto, course
+from jaxcg._runtime.auto import Room
+from jaxcg._runtime.controls import InProgram, OnHost, control_for
 from jaxcg._runtime.derivatives import Problem, Solution, differentiable
 from jaxcg._runtime.job import Job
+from jaxcg._runtime.lanes import in_groups
 from jaxcg._runtime.result import Result, Summary, incomplete, report
 
 
-def run_in_one_piece(job: Job, state: State, pause: Any) -> Result:
-    """Run to the end, or until `nit` is `pause`."""
-    state, summary = job.call(_solve, state, pause)
+def provide(job: Job, state: State, room: Room) -> State:
+    """Let a new state hold so much help, since its structure cannot change later."""
+    return aids.enlarge(state, room) if job.setup.method.looks else state
+
+
+def run_in_one_piece(job: Job, state: State, pause: Any, room: Room) -> Result:
+    """Run to the end, or until `nit` is `pause`. Help that the state cannot hold ends there."""
+    control = job.setup.method.looks and control_for(job.programs, (job.setup, state, pause))
+    if isinstance(control, OnHost):  # nothing is traced, so the looks can compile when needed
+        state = course.run(control, job.setup, state, pause, room)
+        summary = job.call(_finish, state.replace(aid=None))
+    else:
+        state, summary = job.call(_solve, state, pause, room=room)
     solution = Solution(x=state.x, fun=summary.fun, jac=summary.jac, aux=summary.aux)
     problem = Problem(
         objective=job.setup.objective,
@@ -29,13 +43,24 @@ def run_in_one_piece(job: Job, state: State, pause: Any) -> Result:
     return job.result(state, summary, solution.x)
 
 
-def _solve(setup: Setup, state: State, pause: Any) -> tuple[State, Summary]:
-    state = loop.run(setup, state, pause)
+def _solve(setup: Setup, state: State, pause: Any, *, room: Room) -> tuple[State, Summary]:
+    inputs, structure = jax.tree.flatten((setup, state, pause))
 
+    def whole(*inputs: Any) -> tuple[State, Summary]:
+        setup, state, pause = jax.tree.unflatten(structure, inputs)
+        state = course.run(InProgram(), setup, state, pause, room)
+        return state, _finish(setup, state)
+
+    if each := auto.bytes_for(state.x, room):
+        return in_groups(whole, each, auto.IN_PROGRAM.size)(*inputs)
+    return whole(*inputs)
+
+
+def _finish(setup: Setup, state: State) -> Summary:
     def finish(complete: bool) -> Summary:
         return report(setup, state, complete=complete)
 
     if not setup.method.interpolates:
-        return state, finish(setup.method.reads_values)
+        return finish(setup.method.reads_values)
     branches = functools.partial(finish, False), functools.partial(finish, True)
-    return state, jax.lax.cond(incomplete(setup, state), *branches)
+    return jax.lax.cond(incomplete(setup, state), *branches)

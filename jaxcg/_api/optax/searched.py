@@ -8,16 +8,17 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from jaxcg._api.optax import helped
+from jaxcg._api.optax.carried import learned_in, pack, pairs_in, typed_like, unpack
 from jaxcg._api.optax.trees import Carried, flat, leaves_of, tree_like
 from jaxcg._api.optax.unsearched import fixed_step
-from jaxcg._api.options import Options, check_memory, make_setup
+from jaxcg._api.options import Options, check_learning, check_memory
 from jaxcg._base import vectors
-from jaxcg._base.pytrees import split
 from jaxcg._base.status import Status
 from jaxcg._base.vectors import Vector
 from jaxcg._core import halves
 from jaxcg._core.setup import Setup
-from jaxcg._core.state import State, initial_state
+from jaxcg._core.state import State
 from jaxcg._objective.objective import Evaluation, real_scalar, trace_objective
 from jaxcg._runtime.programs import programs_for
 from jaxcg.line_search import _names as searches
@@ -55,6 +56,7 @@ def optimizer(
     learning_rate: Any = None,
     line_search: Any = None,
     memory: int | None = None,
+    preconditioner: str | bool | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Nonlinear CG as an optax optimizer, in place of `optax.lbfgs()`.
 
@@ -71,14 +73,15 @@ def optimizer(
 
     Args:
         rule, line_search, memory: as for `minimize`.
+        preconditioner: "auto" or False, as for `minimize`. It is learned from `value_fn`.
         learning_rate: a number or a schedule, to do without a search and without `value_fn`. The
             step is then `learning_rate * -g.d / d.d` (Hu and Wan 2013), and "auto" is a rule of
             their family.
     """
     if learning_rate is not None:
-        if line_search is not None or memory:
+        if line_search is not None or memory or preconditioner:
             raise ValueError(
-                "learning_rate replaces the line search, which memory needs too. "
+                "learning_rate replaces the line search, which memory and preconditioner need. "
                 "Give learning_rate alone, or leave it out."
             )
         return fixed_step(rule, learning_rate)
@@ -87,10 +90,15 @@ def optimizer(
     if line_search is not None:
         searches.get(line_search)
 
-    def setup_for(params: Any, x: Vector, pairs: int | None, value_dtype: Any) -> Setup:
-        options = Options(rule=rule, line_search=line_search, memory=pairs, gtol=0)
-        layout, _, _ = split(tree_like(params, x), promote=False)
-        return make_setup(options, layout=layout, x=x, value_dtype=value_dtype, fused=False)
+    check_learning(preconditioner)
+    if callable(preconditioner):
+        raise TypeError(
+            'optimizer takes preconditioner="auto" or False. For one of your own, chain it before '
+            "the optimizer, or use jaxcg.minimize."
+        )
+    options = Options(
+        rule=rule, line_search=line_search, memory=memory, preconditioner=preconditioner, gtol=0
+    )
 
     def init(params: Any) -> CGState:
         x = leaves_of("params", params)
@@ -101,7 +109,7 @@ def optimizer(
 
         carried = Carried.placeholder(params, keeps_x=False)
         if x:
-            carried = _pack(params, initial_state(setup_for(params, x, memory, dtype), x, dtype))
+            carried = helped.initial(options, params, x)
         return CGState(
             count=zero(jnp.int32),
             learning_rate=zero(),
@@ -130,20 +138,25 @@ def optimizer(
         if missing := [name for name, given in needed.items() if given is None]:
             raise TypeError(f"The line search needs {', '.join(missing)}. Call it so:{_RIGHT_CALL}")
         x, value = leaves_of("params", params, flat(state.grad)), real_scalar(value)
-        # The parameters may have been sharded since `init`, which would change the default.
-        setup = setup_for(params, x, memory if state.carried.pair_leaves else 0, value.dtype)
         keywords = _accepted_by(value_fn, extra)
         objective = trace_objective(lambda x: value_fn(tree_like(params, x), **keywords), x)
+        learns = state.carried.learned_parts is not None
+        base = helped.setup_for(options, params, x, value.dtype, memory=0, learn=learns)
+        base = base.replace(objective=objective)
 
         g = state.carried.gradient("updates", updates)
         true_g = g if grad is updates else _ascent(state.carried.gradient("grad", grad), g)
         here = Evaluation(value=value.astype(vectors.working_dtype(value.dtype)), g=g, aux=())
-        core = programs_for(setup).call(_take_step, setup, state.carried, x, here)
+        carried, spent = helped.look_if_slow(base, state.carried, x, here)
+        setup = helped.aided(options, base, carried, x)
+        # Without the objective, which is traced anew each time, an eager loop compiles this once.
+        blind = setup.replace(objective=None)
+        core = programs_for(blind).call(_arrive, blind, carried, x, here)
         if true_g is not g:
             core = halves.correct_slope(setup, core, true_g)
-        moves, new = _search(
-            setup.replace(objective=objective), core, here._replace(g=true_g), state
-        )
+        moves, new = _search(setup, core, here._replace(g=true_g), state._replace(carried=carried))
+        info = new.info._replace(num_linesearch_steps=new.info.num_linesearch_steps + spent)
+        new = new._replace(info=info)
         return tree_like(updates, vectors.cast_like(moves, x)), new
 
     return optax.GradientTransformationExtraArgs(init, update)
@@ -167,33 +180,8 @@ def _ascent(grad: Vector, updates: Vector) -> Vector:
     )
 
 
-def _pack(model: Any, core: State) -> Carried:
-    x = None if core.preconditioner is None else core.x
-    # People check that a state is finite. The infinities here only stand for "none yet".
-    rest = jax.tree.map(lambda v: v if v.ndim else jnp.nan_to_num(v), _scalars(core))
-    return Carried.pack(
-        model, d=core.direction.d, g=core.g, x=x, pairs=core.preconditioner, rest=rest
-    )
-
-
-def _scalars(core: State) -> State:
-    return core.replace(x=(), g=(), direction=core.direction._replace(d=()), preconditioner=None)
-
-
-def _typed_like(leaves: Any, model: Any) -> Any:
-    """`init` cannot know the dtype of the loss, so the state's may not be the solver's."""
-    return tree_like(model, vectors.cast_like(tuple(map(jnp.asarray, leaves)), flat(model)))
-
-
-def _take_step(setup: Setup, carried: Carried, x: Vector, here: Evaluation) -> State:
-    blank = jax.eval_shape(lambda: initial_state(setup, x, here.value.dtype))
-    core = _typed_like(carried.other_leaves, _scalars(blank))
-    core = core.replace(
-        x=flat(carried.last_params) or x,
-        g=flat(carried.last_gradient),
-        direction=core.direction._replace(d=flat(carried.last_direction)),
-        preconditioner=tree_like(blank.preconditioner, carried.pair_leaves),
-    )
+def _arrive(setup: Setup, carried: Carried, x: Vector, here: Evaluation) -> State:
+    core = unpack(setup, carried, x, here.value.dtype)
     return halves.take_step(setup, core, x, here)
 
 
@@ -206,8 +194,9 @@ def _search(setup: Setup, core: State, here: Evaluation, old: CGState) -> tuple[
     def error(shortfall: jax.Array) -> jax.Array:
         return jnp.where(failed, jnp.where(usable, shortfall, jnp.inf), 0).astype(dtype)
 
-    carried = _pack(old.grad, end.state)
-    scalars = _typed_like(carried.other_leaves, old.carried.other_leaves)
+    pairs = end.state.preconditioner or pairs_in(old.carried)
+    carried = pack(old.grad, end.state, learned_in(old.carried), pairs)
+    others = typed_like(carried.other_leaves, old.carried.other_leaves)
     return vectors.scale(end.step, core.direction.d), CGState(
         count=optax.safe_increment(old.count),
         learning_rate=end.step * core.scale,
@@ -219,7 +208,7 @@ def _search(setup: Setup, core: State, here: Evaluation, old: CGState) -> tuple[
             curvature_error=error(abs(end.slope) / core.scale**2),
             failed=failed,
         ),
-        carried=carried._replace(other_leaves=scalars),
+        carried=carried._replace(other_leaves=others),
     )
 
 

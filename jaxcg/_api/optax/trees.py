@@ -13,24 +13,22 @@ class Carried(NamedTuple):
     """What the iteration keeps between updates.
 
     optax and Flax look into a state by its fields' names, and can serialise only plain containers.
-    So the solver's own records are held as bare tuples of their leaves.
+    So the solver's own records are held as plain tuples of their parts.
     """
 
     last_direction: Any  # these three are pytrees like the parameters, for `optax.tree.map_params`
     last_gradient: Any
     last_params: Any  # None unless the step has to be read from the parameters
-    pair_leaves: Any  # of the quasi-Newton memory
     other_leaves: Any
+    pair_parts: Any = None  # of the quasi-Newton memory
+    learned_parts: Any = None
 
     @classmethod
-    def pack(
-        cls, model: Any, *, d: Vector, g: Vector, x: Vector | None, rest: Any, pairs: Any = None
-    ) -> "Carried":
+    def pack(cls, model: Any, *, d: Vector, g: Vector, x: Vector | None, rest: Any) -> "Carried":
         return cls(
             last_direction=tree_like(model, d),
             last_gradient=tree_like(model, g),
             last_params=None if x is None else tree_like(model, x),
-            pair_leaves=flat(pairs),
             other_leaves=flat(rest),
         )
 
@@ -41,7 +39,8 @@ class Carried(NamedTuple):
             last_direction=params,
             last_gradient=params,
             last_params=params if keeps_x else 0,
-            pair_leaves=0,
+            pair_parts=0,
+            learned_parts=0,
             other_leaves=0,
         )
 

@@ -53,6 +53,7 @@ def scipy_method(
     rule: Any = "auto",
     line_search: Any = None,
     memory: int | None = None,
+    preconditioner: str | bool | None = None,
     max_evals: int | None = None,
     tol: float | None = None,
     gtol: float | None = None,
@@ -78,6 +79,8 @@ def scipy_method(
 
     Options:
         rule, line_search, memory: as for `jaxcg.minimize`.
+        preconditioner: "auto" or False, as for `jaxcg.minimize`. It is learned from differences of
+            gradients, so by default only if there is a `jac`.
         max_evals: the most calls of `fun`, those for finite differences included.
         gtol: stop when the projected gradient's norm is at most this; by default `tol`, or 1e-5.
         norm: the order of that norm, 1 or more.
@@ -115,6 +118,7 @@ def scipy_method(
             rule=rule,
             line_search=_search(line_search, c1, c2),
             memory=memory,
+            preconditioner=_learning(preconditioner, differences),
             gtol=checks.real("gtol", gtol),
             norm=norm,
             maxiter=_STEPS_PER_VARIABLE * x.size
@@ -122,9 +126,9 @@ def scipy_method(
             else np.ceil(checks.real("maxiter", maxiter)),
             max_evals=_affordable_points(max_evals, differences),
         )
-        stepper = Stepper(x, options)
+        stepper = Stepper(objective, x, options)
         path = [stepper.iterate()[0]] if return_all else None
-        stopped = _run(stepper, objective, notify, path)
+        stopped = _run(stepper, notify, path)
         (x, value), (status, slope) = stepper.iterate(), stepper.outcome()
 
     if differences:
@@ -141,14 +145,13 @@ def scipy_method(
 
 def _run(
     stepper: Stepper,
-    objective: HostObjective,
     notify: Callable[[np.ndarray, float], Any] | None,
     path: list[np.ndarray] | None,
 ) -> bool:
     """Iterate to the end. Returns whether the callback stopped the run."""
     while stepper.running:
         before = stepper.nit
-        stepper.tell(*objective(stepper.point))
+        stepper.advance()
         if stepper.nit > before and path is not None:
             path.append(stepper.iterate()[0])
         if stepper.nit > before and notify is not None:
@@ -228,6 +231,15 @@ def _search(line_search: Any, c1: Any, c2: Any) -> Any:
     if not 0 < c1 < c2 < 1:
         raise ValueError(f"'c1' and 'c2' need 0 < c1 < c2 < 1, but they are {c1} and {c2}.")
     return StrongWolfe(c1, c2)
+
+
+def _learning(preconditioner: Any, differences: Differences | None) -> Any:
+    if callable(preconditioner):
+        raise TypeError(
+            'scipy_method takes preconditioner="auto" or False. For one of your own, use '
+            "jaxcg.minimize."
+        )
+    return False if preconditioner is None and differences else preconditioner
 
 
 def _affordable_points(max_evals: Any, differences: Differences | None) -> Any:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcg._api.options import Options, make_setup
+from jaxcg._api.scipy.objective import HostObjective
 from jaxcg._base.checks import NEVER
 from jaxcg._base.pytrees import split
 from jaxcg._base.status import Status
@@ -17,6 +18,10 @@ from jaxcg._core.setup import Setup
 from jaxcg._core.state import Phase, State, initial_state
 from jaxcg._core.stopping import unfinished
 from jaxcg._objective.objective import Evaluation
+from jaxcg._runtime import aid as aids
+from jaxcg._runtime import auto
+from jaxcg._runtime.controls import OnHost
+from jaxcg._runtime.look import look
 from jaxcg._runtime.programs import programs_for
 from jaxcg._runtime.result import summarise
 
@@ -28,21 +33,25 @@ class _Next(NamedTuple):
 
 
 class Stepper:
-    """While `running`, evaluate f and its gradient at `point` and `tell` them. It needs x64."""
+    """While it is `running`, each `advance` takes in one more evaluation. It needs x64."""
 
-    def __init__(self, x0: np.ndarray, options: Options) -> None:
+    def __init__(self, objective: HostObjective, x0: np.ndarray, options: Options) -> None:
         layout, x, _ = split(x0)
         setup = make_setup(options, layout=layout, x=x, value_dtype=x0.dtype, fused=True)
         self._setup, self._programs = jax.device_put(setup), programs_for(setup, x0.size)
-        self._take(self._call(_start, x))
+        self._objective = objective
+        self._aid: aids.Aid | None = None
+        self._take(self._programs.call(_start, self._setup, x))
 
-    @property
-    def point(self) -> np.ndarray:
-        return np.asarray(self._point[0])
-
-    def tell(self, value: float, gradient: np.ndarray) -> None:
-        function = _judge if self._phase == Phase.STALLED else _tell
-        self._take(self._call(function, self._state, self._point, np.float64(value), gradient))
+    def advance(self) -> None:
+        if self._phase == Phase.LOOK:
+            self._look()
+        elif self._phase == Phase.STALLED:  # the other stage that needs an evaluation
+            self._take(self._call(_judge, *self._evaluate(self._call(stall.perturb))))
+        elif self._phase in loop.STAGES:
+            self._take(self._call(_stage, stage=loop.STAGES[self._phase]))
+        else:
+            self._take(self._call(_tell, self._point, *self._evaluate(self._point)))
 
     def iterate(self) -> tuple[np.ndarray, float]:
         """A copy of the last accepted point, and f there."""
@@ -50,19 +59,34 @@ class Stepper:
 
     def outcome(self) -> tuple[Status, np.ndarray]:
         """The status, and the gradient at the last accepted point."""
-        summary = self._call(summarise, self._state)
+        summary = self._call(summarise)
         return Status(int(summary.status)), np.array(summary.jac[0])
 
+    def _evaluate(self, point: Vector) -> tuple[np.float64, np.ndarray]:
+        value, gradient = self._objective(np.asarray(point[0]))
+        return np.float64(value), gradient
+
     def _call(self, function: Callable[..., Any], *args: Any, **static: Any) -> Any:
-        return self._programs.call(function, self._setup, *args, **static)
+        setup, state = self._setup, self._state
+        if state.aid is not None:
+            setup, state = aids.enter(setup, state)
+        return self._programs.call(function, setup, state, *args, **static)
 
     def _take(self, next_: _Next) -> None:
-        self._state, self._point = next_.state, next_.point
+        self._state = next_.state if self._aid is None else aids.leave(next_.state, self._aid)
+        self._point = next_.point
         self.running, self.nit, self._phase = np.asarray(next_.news).tolist()
-        if self.running and self._phase == Phase.STALLED:  # the stage that needs an evaluation
-            self._point = self._call(stall.perturb, self._state)
-        elif self.running and self._phase in loop.STAGES:
-            self._take(self._call(_stage, self._state, stage=loop.STAGES[self._phase]))
+
+    def _look(self) -> None:
+        setup, scale = self._setup, float(self._state.scale)
+
+        def gradient(point: Vector) -> Vector:
+            return (jnp.asarray(scale * self._evaluate(point)[1]),)
+
+        room = auto.growing_room(setup, self._state.x)
+        self._state = look(OnHost(self._programs), setup, self._state, room, gradient)
+        self._aid = self._state.aid
+        self._take(self._call(_ask))
 
 
 def _start(setup: Setup, x0: Vector) -> _Next:
@@ -73,7 +97,7 @@ def _tell(setup: Setup, state: State, point: Vector, value: Any, gradient: Any) 
     return _ask(setup, iteration.tell(setup, state, point, _evaluation(state, value, gradient)))
 
 
-def _judge(setup: Setup, state: State, point: Vector, value: Any, gradient: Any) -> _Next:
+def _judge(setup: Setup, state: State, value: Any, gradient: Any) -> _Next:
     return _ask(setup, stall.judge(setup, state, _evaluation(state, value, gradient)))
 
 

@@ -5,6 +5,7 @@ arrays "x_<i>" and "history_<column>". The rest serves only to continue exactly,
 by a solver that has the same fingerprint.
 """
 
+import dataclasses
 import importlib.metadata
 import warnings
 from typing import Any
@@ -21,6 +22,8 @@ from jaxcg._core.history import History
 from jaxcg._core.setup import Method, Setup
 from jaxcg._core.state import COUNTERS, State
 from jaxcg._runtime import opening
+from jaxcg._runtime.aid import Aid
+from jaxcg._runtime.auto import Room
 from jaxcg._runtime.checkpoint.spellings import first_spelling
 from jaxcg._runtime.checkpoint.store import Store, digest
 from jaxcg._runtime.chunks import run_chunk
@@ -46,8 +49,11 @@ class Contents:
             "fingerprint": self._fingerprint,
             "objective": self.objective_at(state),
             "tolerances": self._tolerances(state),
+            "aid": state.aid and dataclasses.asdict(state.aid.room),
         }
-        arrays = _named("x", state.x) | _named("solver", _remainder(state))
+        arrays = (
+            _named("x", state.x) | _named("solver", _remainder(state)) | _named("aid", state.aid)
+        )
         if state.history is not None:
             for name, column in state.history._asdict().items():
                 arrays[f"history_{name}"] = np.asarray(column)[: core["nit"] + 1]
@@ -65,6 +71,10 @@ class Contents:
         reason = "another release or other settings"
         if notes["fingerprint"] == self._fingerprint:
             state = _read(store, "solver", _remainder(blank)).replace(x=x, history=history)
+            if room := notes.get("aid"):
+                room |= {"grids": tuple(shape and tuple(shape) for shape in room["grids"])}
+                model = self._job.programs.call(Aid.blank, blank.x, room=Room(**room))
+                state = state.replace(aid=_read(store, "aid", model))
             if notes["objective"] == self.objective_at(state):
                 same = notes["tolerances"] == self._tolerances(state)
                 return state if same else self._reopen(state)
@@ -137,7 +147,7 @@ def _sample(setup: Setup, x: Vector, g: Vector, scale: Any) -> list[Any]:
 
 
 def _remainder(state: State) -> State:
-    return state.replace(x=None, history=None)
+    return state.replace(x=None, history=None, aid=None)
 
 
 def _is_key(leaf: Any) -> bool:

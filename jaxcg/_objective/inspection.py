@@ -1,0 +1,92 @@
+"""What a trace tells of a function before it runs."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+from jax.extend.core import jaxprs_in_params
+
+from jaxcg._base.vectors import Vector
+from jaxcg._objective.objective import Objective
+from jaxcg._objective.staging import Staged
+
+# All tuned.
+_BACKWARD = 3  # a gradient costs this many values
+_TRIPS = 10  # of a while loop, whose count is not known
+_SLOW = frozenset(("exp", "log", "log1p", "expm1", "tanh", "logistic", "sin", "cos", "pow", "erf"))
+_SLOW_FLOPS = 10
+_OPAQUE = 1e6  # a callback
+_FREE = frozenset(("broadcast_in_dim", "reshape", "squeeze", "convert_element_type", "slice"))
+
+
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """At every depth."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from equations(inner)
+
+
+def reads_last_inputs(function: Staged, number: int) -> bool:
+    jaxpr = function.trace.jaxpr.jaxpr
+    used = {id(v) for equation in jaxpr.eqns for v in equation.invars} | set(map(id, jaxpr.outvars))
+    return any(id(v) in used for v in jaxpr.invars[-number:])
+
+
+def shapes_as_used(objective: Objective, x: Vector) -> list[tuple[int, ...]]:
+    """Each leaf's shape or, if it is flat, the first that the objective gives it."""
+    jaxpr = objective.fun.trace.jaxpr.jaxpr
+    pairs = zip(x, jaxpr.invars[-len(x) :], strict=True)
+    return [(leaf.ndim == 1 and _reshaped(jaxpr, v)) or leaf.shape for leaf, v in pairs]
+
+
+def _reshaped(jaxpr: Any, variable: Any) -> tuple[int, ...] | None:
+    for equation in jaxpr.eqns:
+        for place in (i for i, v in enumerate(equation.invars) if v is variable):
+            name, params = equation.primitive.name, equation.params
+            if name == "reshape" and params["dimensions"] is None:
+                return tuple(params["new_sizes"])
+            if name in ("jit", "pjit"):
+                inner = params["jaxpr"].jaxpr
+                if shape := _reshaped(inner, inner.invars[place]):
+                    return shape
+    return None
+
+
+def gradient_flops(objective: Objective) -> float:
+    """A rough count, which is the same on every machine."""
+    trace = (objective.jac or objective.fun).trace
+    if "flops" not in trace.facts:
+        given = objective.jac is not None or objective.fused
+        trace.facts["flops"] = _flops(trace.jaxpr.jaxpr) * (1 if given else _BACKWARD)
+    return trace.facts["flops"]
+
+
+def _flops(jaxpr: Any) -> float:
+    return sum(map(_equation_flops, jaxpr.eqns))
+
+
+def _equation_flops(equation: Any) -> float:
+    name, params = equation.primitive.name, equation.params
+    if "callback" in name:
+        return _OPAQUE
+    if inner := [_flops(jaxpr) for jaxpr in jaxprs_in_params(params)]:
+        if name == "cond":
+            return max(inner)
+        if not name.startswith(("scatter", "reduce")):  # theirs is only the combining function
+            return sum(inner) * (_TRIPS if name == "while" else params.get("length", 1))
+    shapes = [getattr(v.aval, "shape", ()) for v in (*equation.invars, *equation.outvars)]
+    size = max(map(math.prod, shapes), default=0)
+    if name == "dot_general":
+        contracted = math.prod(shapes[0][axis] for axis in params["dimension_numbers"][0][0])
+        return 2 * math.prod(shapes[-1]) * contracted
+    if name == "conv_general_dilated":
+        features = shapes[1][params["dimension_numbers"].rhs_spec[0]]
+        return 2 * math.prod(shapes[-1]) * math.prod(shapes[1]) / max(features, 1)
+    if name == "fft":
+        return size * math.log2(max(math.prod(params["fft_lengths"]), 2))
+    if name in ("cholesky", "lu", "qr", "eigh", "svd", "triangular_solve"):
+        return size * min(shapes[0][-2:])
+    if name in ("gather", "dynamic_slice"):
+        return math.prod(shapes[-1])
+    return 0 if name in _FREE else size * (_SLOW_FLOPS if name in _SLOW else 1)

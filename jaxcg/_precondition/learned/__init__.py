@@ -1,0 +1,1 @@
+"""Preconditioners that are learned from Hessian-vector products."""

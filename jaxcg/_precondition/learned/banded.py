@@ -1,0 +1,167 @@
+"""The Hessian itself, where each variable touches only its neighbours in the order of x's entries.
+
+A few spikes show the half-bandwidth b, and 2b + 1 products then give the band exactly (Curtis,
+Powell and Reid 1974). Its diagonal is shifted until it is positive. Components that do not touch
+one another are taken `apart`, one after the other, which narrows the band.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcg._base import vectors
+from jaxcg._base.vectors import Vector, join, split_like
+from jaxcg._precondition.learned import cyclic, probing
+from jaxcg._precondition.learned.grids import Grid
+from jaxcg._precondition.learned.probing import Site
+
+Factor = tuple[jax.Array, jax.Array]  # from `cyclic`, and whether the components are apart
+
+VECTORS_PER_WIDTH = 15  # tuned: XLA's peak, with the band, its blocks, and an old and a new factor
+_SPIKES = 0.14, 0.3, 0.52, 0.67, 0.87  # tuned: unevenly, so that far couplings miss the others
+_PATTERN = 12  # tuned: they fall on different places in a pattern that repeats within this
+_WIDEST = 1 / 14  # derived: under half of their least gap
+_LEAST_SHIFT, _MOST_SHIFT = 4, 1e6  # tuned: in rounding units, and beside a unit diagonal
+_BISECTIONS = 5  # tuned: they find the shift to within a factor of five
+
+
+def widest(x: Vector) -> int:
+    """The largest half-bandwidth that the spikes can tell."""
+    return int(_WIDEST * vectors.size(x))
+
+
+def grid_behind(size: int, width: int) -> tuple[int, ...] | None:
+    """The shape of a flattened grid whose stencil, of one or two cells, would have this width."""
+    if (side := round(size ** (1 / 3))) ** 3 == size and side * (side - 1) <= width:
+        return (side,) * 3
+    rows = (width + miss for miss in (0, -1, 1))
+    guesses = (*((width // 2,) if width**2 == 4 * size else ()), *rows)
+    return next(((size // row, row) for row in guesses if row > 2 and size % row == 0), None)
+
+
+def _components(x: Vector) -> int:
+    """The length of a short last axis that all the leaves share, or 1."""
+    lengths = {leaf.shape[-1] if leaf.ndim > 1 and leaf.dtype.kind != "c" else 1 for leaf in x}
+    return length if len(lengths) == 1 and not Grid.long_axes((length := max(lengths),)) else 1
+
+
+def _in_order(v: Vector, apart: jax.Array) -> jax.Array:
+    joined = join(v)
+    return jnp.where(apart, joined.reshape(-1, _components(v)).T.ravel(), joined)
+
+
+def _as_vector(entries: jax.Array, like: Vector, apart: jax.Array) -> Vector:
+    return split_like(
+        jnp.where(apart, entries.reshape(_components(like), -1).T.ravel(), entries), like
+    )
+
+
+class Spikes(NamedTuple):
+    """One product, which finds how far the response to a few lone entries spreads."""
+
+    width: jax.Array
+    apart: jax.Array
+    going: jax.Array
+
+    @classmethod
+    def start(cls, site: Site) -> "Spikes":
+        return cls(width=jnp.int32(0), apart=jnp.bool_(False), going=jnp.bool_(True))
+
+    def _distance(self, site: Site) -> jax.Array:
+        """From each entry to the nearest spike."""
+        size = vectors.size(site.x)
+        period = _PATTERN if size > _PATTERN / _WIDEST else 1
+        places = (int(share * size) // period * period + i for i, share in enumerate(_SPIKES))
+        index = jnp.arange(size, dtype=jnp.int32)
+        return functools.reduce(jnp.minimum, (abs(index - place) for place in places))
+
+    def probe(self, site: Site) -> Vector:
+        return split_like(self._distance(site) == 0, site.g)
+
+    def absorb(self, site: Site, probe: Vector, product: Vector) -> "Spikes":
+        reach, components = (
+            jnp.where(join(product) != 0, self._distance(site), 0),
+            _components(site.x),
+        )
+        apart = jnp.all(reach % components == 0)
+        width = jnp.max(reach) // jnp.where(apart, components, 1)
+        return Spikes(width=width.astype(jnp.int32), apart=apart, going=jnp.bool_(False))
+
+
+class Combs(NamedTuple):
+    """Each probe holds every (2b + 1)th column, whose responses cannot overlap."""
+
+    band: jax.Array  # as `cyclic.factorise` takes it; rows beyond `width` stay zero
+    width: jax.Array
+    apart: jax.Array
+    spent: jax.Array  # products
+
+    @classmethod
+    def start(cls, site: Site, width: jax.Array, apart: jax.Array, *, capacity: int) -> "Combs":
+        band = jnp.zeros((capacity + 1, vectors.size(site.x)), vectors.scalar_dtype(site.x))
+        return cls(band=band, width=width + 0, apart=apart | False, spent=jnp.int32(0))
+
+    @property
+    def going(self) -> jax.Array:
+        return self.spent <= 2 * self.width
+
+    def _places_past_a_tooth(self) -> jax.Array:
+        return (jnp.arange(self.band.shape[1], dtype=jnp.int32) - self.spent) % (2 * self.width + 1)
+
+    def probe(self, site: Site) -> Vector:
+        return _as_vector(self._places_past_a_tooth() == 0, site.g, self.apart)
+
+    def absorb(self, site: Site, probe: Vector, product: Vector) -> "Combs":
+        offset, index = _indices(self.band)
+        hit = (self._places_past_a_tooth()[None] == offset) & (offset <= self.width)
+        band = jnp.where(hit & (offset <= index), _in_order(product, self.apart)[None], self.band)
+        return self._replace(band=band, spent=self.spent + 1)
+
+
+def _indices(band: jax.Array) -> tuple[jax.Array, ...]:
+    return tuple(jax.lax.broadcasted_iota("int32", band.shape, axis) for axis in (0, 1))
+
+
+def factorise(site: Site, combs: Combs) -> tuple[Vector, Factor]:
+    """The inverse diagonal, and the factor of the band once it is scaled to a unit diagonal."""
+    band, apart = combs.band, combs.apart
+    (curvature,) = probing.mend((abs(band[0]),))
+    root = jax.lax.rsqrt(curvature)
+    # A variable that the domain holds is cut loose from its neighbours.
+    free = root * (_in_order(site.free(_as_vector(root, site.g, apart)), apart) != 0)
+    offset, index = _indices(band)
+    band = band * free[None] * free[jnp.maximum(index - offset, 0)]
+    band = band.at[0].set(jnp.where(probing.is_known(abs(band[0])), band[0], 1))
+    weights = tuple(leaf.real for leaf in _as_vector(1 / curvature, site.g, apart))
+    return weights, (_shifted_factor(band), apart)
+
+
+def _shifted_factor(band: jax.Array) -> jax.Array:
+    """With the least shift, or else twice one that bisection found to be enough."""
+    least = math.log(_LEAST_SHIFT * float(np.finfo(band.dtype).eps))
+
+    def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        low, high, count, _, _ = carry
+        final = count > _BISECTIONS
+        trial = jnp.where(count == 0, low, jnp.where(final, high + math.log(2), (low + high) / 2))
+        factor = cyclic.factorise(band.at[0].add(jnp.exp(trial)))
+        positive = jnp.isfinite(jnp.sum(factor))
+        low, high = jnp.where(positive, low, trial), jnp.where(positive, trial, high)
+        return low, high, count + 1, ~(final | (positive & (count == 0))), factor
+
+    blank = jnp.zeros(cyclic.factor_shape(band.shape[1], len(band) - 1), band.dtype)
+    low, high = (jnp.asarray(end, band.dtype) for end in (least, math.log(_MOST_SHIFT)))
+    start = low, high, jnp.int32(0), jnp.bool_(True), blank
+    return jax.lax.while_loop(lambda carry: carry[3], attempt, start)[-1]
+
+
+def apply(weights: Vector, factor: Factor, v: Vector) -> Vector:
+    def scaled(v: Vector) -> Vector:
+        return tuple(jnp.sqrt(w) * leaf for w, leaf in zip(weights, v, strict=True))
+
+    blocks, apart = factor
+    return scaled(_as_vector(cyclic.solve(blocks, _in_order(scaled(v), apart)), v, apart))

@@ -1,0 +1,94 @@
+"""What the learners share. Each asks for one product at a time, so a host loop can drive it too."""
+
+from typing import Any, NamedTuple, Protocol, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxcg._base import vectors
+from jaxcg._base.vectors import Vector
+from jaxcg._domain.base import Domain
+
+_GOLDEN = np.uint32(0x9E3779B9)  # derived: 2**32 over the golden ratio, which spreads the seeds
+_MIXERS = np.uint32(0x85EBCA6B), np.uint32(0xC2B2AE35)  # cited: MurmurHash3's finaliser
+
+
+class Site(NamedTuple):
+    """Where the Hessian is taken."""
+
+    domain: Domain
+    x: Vector
+    g: Vector
+    seed: jax.Array
+
+    def free(self, v: Vector) -> Vector:
+        return self.domain.tangent(self.x, self.g, v)
+
+
+class Learner(Protocol):
+    """A pytree."""
+
+    @property
+    def going(self) -> jax.Array: ...
+
+    def probe(self, site: Site) -> Vector:
+        """The next vector to multiply by the Hessian."""
+
+    def absorb(self, site: Site, probe: Vector, product: Vector) -> Self: ...
+
+
+def random_signs(like: jax.Array, seed: Any) -> jax.Array:
+    """Of sizes from 3/4 to 5/4, so that equal entries cannot cancel.
+
+    A hash of the index compiles far faster than `jax.random`, and any mesh gives the same numbers.
+    """
+    bits = jnp.asarray(seed).astype(jnp.uint32) * _GOLDEN + _GOLDEN
+    for axis in range(like.ndim):
+        bits = bits * np.uint32(like.shape[axis]) + lax.broadcasted_iota("uint32", like.shape, axis)
+    for mixer, shift in zip(_MIXERS, (16, 13), strict=True):
+        bits = (bits ^ (bits >> shift)) * mixer
+    uniform = (bits >> 8).astype(np.float32) * 2.0**-23 - 1
+    return (jnp.copysign(np.float32(0.75), uniform) + uniform / 2).astype(like.real.dtype)
+
+
+def seed_for(site: Site, count: Any, leaf: int) -> jax.Array:
+    return (site.seed + count) * len(site.x) + leaf
+
+
+def real_zeros(x: Vector) -> Vector:
+    return tuple(leaf.real for leaf in vectors.zeros_like(x))
+
+
+def mean(v: Vector, where: Vector) -> jax.Array:
+    """Over the entries of all leaves that are chosen, or 0 if none is."""
+    dtype = vectors.scalar_dtype(v)
+    pairs = zip(v, where, strict=True)
+    total = vectors.total(jnp.sum(jnp.where(chosen, a, 0), dtype=dtype) for a, chosen in pairs)
+    return total / jnp.maximum(vectors.total(jnp.sum(w, dtype=dtype) for w in where), 1)
+
+
+def is_known(curvature: jax.Array) -> jax.Array:
+    return (curvature > 0) & (curvature < jnp.inf)
+
+
+def mend(curvature: Vector, least: Any = 0.0) -> Vector:
+    """Make every entry positive and finite, in a way that does not depend on the scale of f.
+
+    One that is not gets the geometric mean of the others.
+    """
+    known = tuple(map(is_known, curvature))
+    logs = tuple(jnp.log(jnp.where(k, c, 1)) for c, k in zip(curvature, known, strict=True))
+    typical = jnp.exp(mean(logs, known))
+
+    pairs = zip(curvature, known, strict=True)
+    return tuple(
+        in_range(jnp.maximum(jnp.where(k, c, typical), least).astype(c.dtype)) for c, k in pairs
+    )
+
+
+def in_range(positive: jax.Array) -> jax.Array:
+    """So that its inverse is a normal number too."""
+    tiny = float(jnp.finfo(positive.dtype).tiny)
+    return jnp.clip(positive, 4 * tiny, 0.25 / tiny)

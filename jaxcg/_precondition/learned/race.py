@@ -1,0 +1,76 @@
+"""Judge a candidate by a few linear CG steps on the quadratic model, which leave x where it is."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxcg._base import vectors
+from jaxcg._base.vectors import Vector, dot
+from jaxcg._precondition.base import Preconditioner
+from jaxcg._precondition.learned.probing import Site
+
+STEPS = 4  # tuned
+# All tuned. A candidate wins if it gains as much as so many of the run's own recent steps,
+_OUTRIGHT = 8
+_SOLVING, _SOLVED = 2, 0.01  # or fewer, if it also cuts the squared residual to this share
+_HALFWAY, _HOPEFUL = 1, 1.5  # it is given up after that product if it has gained less than this
+
+
+class Race(NamedTuple):
+    """Each `advance` takes in the Hessian times `d`. The first, with `d` zero, only sets out."""
+
+    residual: Vector
+    d: Vector
+    r_z: jax.Array
+    first_r_z: jax.Array
+    gain: jax.Array
+    first_step: jax.Array
+    spent: jax.Array  # products
+    won: jax.Array
+    going: jax.Array
+
+    @classmethod
+    def start(cls, site: Site) -> "Race":
+        zero = functools.partial(jnp.zeros, (), vectors.scalar_dtype(site.x))
+        return cls(
+            residual=site.free(site.g),
+            d=vectors.zeros_like(site.x),
+            r_z=zero(),
+            first_r_z=zero(),
+            gain=zero(),
+            first_step=zero(),
+            spent=jnp.int32(-1),
+            won=jnp.bool_(False),
+            going=jnp.bool_(True),
+        )
+
+    def advance(
+        self, site: Site, candidate: Preconditioner, rival: jax.Array, product: Vector
+    ) -> "Race":
+        """`rival` is the fall in f that a step of the run now brings."""
+        product, opening, first = site.free(product), self.spent < 0, self.spent == 0
+        curvature = dot(self.d, product)
+        # Where the model has no minimum only the first direction counts, by its curvature's size.
+        length = self.r_z / abs(curvature)
+        length = jnp.where(jnp.isfinite(length) & (first | (curvature > 0)), length, 0)
+        gain = self.gain + length * self.r_z / 2
+        residual = vectors.move(self.residual, -length, product)
+        z = site.free(candidate.apply(None, site.x, residual))
+        r_z = dot(residual, z)
+        solved = (r_z < _SOLVED * self.first_r_z) & (gain > _SOLVING * rival)
+        won = ~opening & (solved | (gain > _OUTRIGHT * rival))
+        sound = (opening | (curvature > 0)) & (r_z > 0) & jnp.isfinite(r_z)
+        sound &= (self.spent < _HALFWAY) | (gain > _HOPEFUL * rival)
+        return Race(
+            residual=residual,
+            d=vectors.move(z, jnp.where(opening, 0, r_z / self.r_z), self.d),
+            r_z=r_z,
+            first_r_z=jnp.where(opening, r_z, self.first_r_z),
+            gain=gain,
+            first_step=jnp.where(first, length, self.first_step),
+            spent=self.spent + 1,
+            won=won,
+            going=~won & sound & (self.spent + 1 < STEPS),
+        )

@@ -1,0 +1,180 @@
+"""Measure a preconditioner, and race it. What can rule a kind out most cheaply comes first."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcg._base import vectors
+from jaxcg._base.vectors import Vector
+from jaxcg._core.setup import Setup
+from jaxcg._core.state import State
+from jaxcg._objective import hessian
+from jaxcg._precondition.learned import banded, diagonal, multilevel, probing, race
+from jaxcg._precondition.learned.choice import Kind, Learned
+from jaxcg._precondition.learned.probing import Learner, Site
+from jaxcg._precondition.learned.race import Race
+from jaxcg._runtime.auto import Room
+from jaxcg._runtime.controls import Control
+
+L = TypeVar("L", bound=Learner)
+_JITTER = 64  # tuned: in rounding units
+Gradient = Callable[[Vector], Vector]
+
+
+class Found(NamedTuple):
+    """Each measurement overwrites `learned`, since there is no room for two."""
+
+    learned: Learned
+    kind: Any  # as `learned` has it, but readable on the host
+    products: Any
+    width: Any
+    apart: Any  # the band runs through one component after another
+    depth: Any  # of the levels measured
+    won: Any
+    first_step: Any
+
+    @classmethod
+    def at_first(cls, learned: Learned, first_step: Any) -> "Found":
+        zero = np.int32(0)
+        return cls(
+            learned=learned,
+            kind=np.int32(Kind.NONE),
+            products=zero,
+            width=zero,
+            apart=np.bool_(False),
+            depth=zero,
+            won=np.bool_(False),
+            first_step=first_step,
+        )
+
+
+def most_products(x: Vector) -> int:
+    """For a spike, a scaling with all its levels, and a race."""
+    return 1 + diagonal.MOST_PRODUCTS + vectors.size(x).bit_length() + race.STEPS
+
+
+@dataclasses.dataclass(frozen=True)
+class Gauge:
+    """The Hessian at one point."""
+
+    site: Site
+    multiply: Callable[[Vector], Vector]
+    room: Room
+    opaque: bool  # the objective has no trace, which would show the shape of a flattened grid
+
+    @classmethod
+    def at(
+        cls, control: Control, setup: Setup, state: State, room: Room, gradient: Gradient | None
+    ) -> "Gauge":
+        """With a `gradient` it takes differences, and evaluates x first."""
+        x, scale = state.x, state.scale
+        here = gradient and gradient(x)  # the state's may be interpolated, or differ by rounding
+
+        def multiply(v: Vector) -> Vector:
+            if gradient is None:
+                return control.call(_product, setup, x, scale, v)
+            point, step = control.call(hessian.beside, setup.domain, x, v, eps=setup.method.eps)
+            return control.call(hessian.difference, here, gradient(point), step)
+
+        site = Site(domain=setup.domain, x=x, g=state.g, seed=state.njev)
+        return cls(site=site, multiply=multiply, room=room, opaque=setup.objective is None)
+
+    def learn(self, control: Control, found: Found, widest: Any) -> Found:
+        """A band if there is one no wider than that, and otherwise a scaling."""
+        narrow = np.bool_(False)
+        if self.room.width or self.opaque:
+            spikes, found = self._run(control, banded.Spikes.start, found)
+            width, apart = control.read((spikes.width, spikes.apart))
+            found = found._replace(width=width, apart=apart)
+            narrow = (found.width > 0) & (found.width <= self.room.width) & (found.width <= widest)
+            found = control.when(narrow, self._band, found)
+        return control.when(~narrow, self._scaling, found)
+
+    def race(self, control: Control, found: Found, rival: Any) -> Found:
+        candidate = found.learned.replace(kind=found.kind)
+
+        def once(heat: Race) -> Race:
+            opening = control.read(heat.spent) < 0  # then d is zero, and so is its product
+            product = control.when(~opening, lambda _, d: self.multiply(d), heat.d)
+            return control.call(_advance, self.site, heat, candidate, rival, product)
+
+        start = control.call(Race.start, self.site)
+        heat = control.repeat(lambda heat: control.read(heat.going), once, start)
+        won, count = control.read((heat.won, heat.spent))
+        return found._replace(won=won, first_step=heat.first_step, products=found.products + count)
+
+    def _band(self, control: Control, found: Found) -> Found:
+        capacity = int(found.width) if self.room.grows else self.room.width
+        shape = found.width, found.apart
+        combs, found = self._run(control, banded.Combs.start, found, *shape, capacity=capacity)
+        weights, factor = control.call(banded.factorise, self.site, combs)
+        learned = found.learned.replace(weights=weights, factor=factor)
+        return found._replace(learned=learned, kind=np.int32(Kind.BANDED))
+
+    def _scaling(self, control: Control, found: Found) -> Found:
+        found, shapes = self._diagonal(control, found), self.room.grids
+        if self.opaque and (shape := banded.grid_behind(self.site.x[0].size, int(found.width))):
+            shapes = multilevel.choose([shape])
+        if not shapes:
+            return found
+        start, weights = multilevel.Coarsening.start, found.learned.weights
+        coarse, found = self._run(control, start, found, weights, shapes=shapes)
+
+        def keep(control: Control, found: Found) -> Found:
+            finest = control.call(multilevel.smoothed, found.learned.weights, shapes=shapes)
+            return found._replace(
+                learned=found.learned.replace(weights=finest, levels=coarse.levels),
+                kind=np.int32(Kind.MULTILEVEL),
+                depth=control.read(coarse.level) - 1,
+            )
+
+        return control.when(control.read(coarse.gained), keep, found)
+
+    def _diagonal(self, control: Control, found: Found) -> Found:
+        scales, found = self._run(
+            control, diagonal.Equilibration.start, found, found.learned.weights
+        )
+        kind = control.read(scales.uneven) * np.int32(Kind.DIAGONAL)
+        return found._replace(learned=found.learned.replace(weights=scales.weights), kind=kind)
+
+    def _run(
+        self, control: Control, start: Callable[..., L], found: Found, *args: Any, **static: Any
+    ) -> tuple[L, Found]:
+        def once(carry: tuple[L, Any]) -> tuple[L, Any]:
+            learner, products = carry
+            probe = control.call(_ask, self.site, learner)
+            told = control.call(_tell, self.site, learner, probe, self.multiply(probe), donate=True)
+            return told, products + 1
+
+        first = control.call(start, self.site, *args, **static), found.products
+        learner, products = control.repeat(lambda carry: control.read(carry[0].going), once, first)
+        return learner, found._replace(products=products)
+
+
+def _product(setup: Setup, x: Vector, scale: jax.Array, v: Vector) -> Vector:
+    return hessian.product(setup.objective, tuple(map(_off_zero, x)), scale, v)
+
+
+def _off_zero(leaf: jax.Array) -> jax.Array:
+    """JAX finds no curvature in `abs(z) ** 2` at a complex zero, as between equal neighbours."""
+    if leaf.dtype.kind != "c":
+        return leaf
+    info = jnp.finfo(leaf.dtype)
+    size = _JITTER * float(info.eps) * abs(leaf) + float(info.tiny) ** 0.5
+    return leaf + size * probing.random_signs(leaf, 0)
+
+
+def _ask(site: Site, learner: Learner) -> Vector:
+    return learner.probe(site)
+
+
+def _tell(site: Site, learner: L, probe: Vector, product: Vector) -> L:
+    return learner.absorb(site, probe, product)
+
+
+def _advance(site: Site, heat: Race, *inputs: Any) -> Race:
+    return heat.advance(site, *inputs)
