@@ -72,7 +72,7 @@ def race(
             compiling = objective_compile
             seconds, outcome = timed(solves[name], task._replace(max_seconds=limit))
         else:
-            compiling, seconds, outcome = _run_compiled(solves[name], task, limit)
+            compiling, seconds, outcome = run_compiled(solves[name], task, limit)
         verdict = peers.judge(objective, task, outcome)
         end = "solved" if verdict.solved else "cut off" if seconds >= limit else "failed"
         entries[name] = {"end": end, "seconds": seconds, "compile_seconds": compiling}
@@ -96,7 +96,7 @@ def _compile_objective(objective: Objective, task: Task) -> float:
     return max(cold - warm, 0.0)
 
 
-def _run_compiled(solve: Solve, task: Task, limit: float) -> tuple[float, float, Outcome]:
+def run_compiled(solve: Solve, task: Task, limit: float) -> tuple[float, float, Outcome]:
     """Compile time, warm time and outcome.
 
     A compiled loop cannot read a clock, so its budget of gradients grows until it takes `limit`.

@@ -1,0 +1,1 @@
+"""Ill-conditioned problems: what a learned preconditioner and memory gain over the peers."""

@@ -1,0 +1,62 @@
+"""Run the hard problems, save the results and print them. "race" needs "growth" to have run."""
+
+import argparse
+import sys
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import jax
+
+from bench.hard import problems, report, run
+from bench.store import RESULTS, Record, Store
+
+SECTIONS = ("growth", "race", "models")
+IMAGES = Path(__file__).parents[2] / "docs" / "img"
+
+
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(prog="python -m bench.hard", description=__doc__)
+    add = parser.add_argument
+    add("sections", nargs="*", type=str.lower, help=f"of {', '.join(SECTIONS)}; default: all")
+    add("--only", nargs="+", type=str.lower, choices=problems.BY_NAME, metavar="PROBLEM")
+    add("--quick", action="store_true", help="tiny sizes, saved apart: a check, not a measurement")
+    add("--report", action="store_true", help="run nothing; print what is saved")
+    add("--results", type=Path, metavar="DIRECTORY")
+    options = parser.parse_args(argv)
+    if unknown := [section for section in options.sections if section not in SECTIONS]:
+        parser.error(f"unknown section {unknown[0]!r}; choose from {', '.join(SECTIONS)}")
+    options.results = options.results or (RESULTS.parent / "runs" if options.quick else RESULTS)
+    return options
+
+
+def measure(section: str, options: argparse.Namespace, store: Store) -> Iterator[Record]:
+    sides = (16, 32) if options.quick else (128, 256, 512, 1024)
+    if section == "models":
+        yield from run.pinn(options.quick)
+        yield run.hierarchical()
+        return
+    for name in options.only or problems.BY_NAME:
+        if section == "growth":
+            yield from run.growth(name, sides)
+        elif smallest := store.records().get(("growth", name, sides[0])):
+            yield run.race(name, sides[-1], smallest)
+        else:
+            sys.exit(f"Run the section growth on {name} first: it chooses the peer to race.")
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    options = parse(argv)
+    store = Store(options.results / "hard.jsonl", key=("section", "problem", "side"))
+    for section in [] if options.report else options.sections or SECTIONS:
+        with jax.enable_x64(True):
+            for record in measure(section, options, store):
+                store.append({"section": section, **record})
+                print(section, record["problem"], record["side"], file=sys.stderr)
+    order = [*problems.BY_NAME, "pinn", "hierarchical"]
+    records = sorted(store.records().values(), key=lambda r: (order.index(r["problem"]), r["side"]))
+    print(report.render(records))
+    report.draw(records, (IMAGES if options.results == RESULTS else options.results) / "hard.png")
+
+
+if __name__ == "__main__":
+    main()
