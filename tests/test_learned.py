@@ -13,6 +13,7 @@ from jax.sharding import AxisType, NamedSharding
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcg
+from jaxcg._runtime import look
 from tests.problems import LEAN, Counted, bowl, counters, random_bowl, status
 from tests.test_optax import loop
 from tests.test_sharding import compilations
@@ -210,6 +211,24 @@ def test_a_look_that_finds_nothing_leaves_the_steps_as_they_were():
     looking, lean = (jaxcg.minimize(bowl, x0, args, gtol=1e-7, **o) for o in ({"memory": 0}, LEAN))
     assert (learned(looking), looking.nit) == ("none", lean.nit)
     assert lean.njev < looking.njev < 1.15 * lean.njev
+
+
+def test_a_run_that_gave_up_its_help_for_plain_cg_is_soon_looked_at_again():
+    state = solved("diagonal").state.replace(aid=None, njev=jnp.int32(300))
+
+    def next_look(regressed):
+        verdict = look._Verdict(
+            changed=True,
+            kind=0,
+            regressed=regressed,
+            confirmed=False,
+            first_step=1.0,
+            values=2,
+            gradients=4,
+        )
+        return look._decide(state, jax.tree.map(jnp.asarray, verdict), memory=0).pace.look_at
+
+    assert 304 < next_look(regressed=False) < 450 < 900 < next_look(regressed=True)
 
 
 @pytest.mark.slow

@@ -31,10 +31,12 @@ from jaxcg._runtime.measuring import Found, Gauge, Gradient, most_products
 
 # All tuned.
 _LEAST_WAIT = 10  # gradients from a change to the next look; that look's cost, if it is more
+_WAIT_SHARE = 3  # or the gradients since help was taken up, over this
 _AFTER_NONE = 3  # without a change the run first grows by this factor
 _REGRESSED = 0.5  # help has failed if f falls at less than this share of its old pace,
 _FLATTER = 0.1  # unless g.g has come down to this share
 _DEEP, _DEEP_SHARE = 5, 0.25  # so many levels are evidence in themselves: this share of the pace
+_BURST = 2  # plain CG must beat this multiple of it: any change of metric brings a burst
 _SPARE = 4  # evaluations that a look must leave, to go on from it
 
 _BULKY = "x", "g", "aux", "direction", "preconditioner", "history", "aid"
@@ -55,6 +57,7 @@ class _Outlook(NamedTuple):
 class _Verdict(NamedTuple):
     changed: Any
     kind: Any
+    regressed: Any
     confirmed: Any
     first_step: Any
     values: Any
@@ -85,6 +88,7 @@ def look(
         )
         races = outlook.doubtful | (~outlook.helped & (found.kind != Kind.NONE))
         rival = outlook.fall * (1 - (1 - _DEEP_SHARE) * (found.depth >= _DEEP))
+        rival *= 1 + (_BURST - 1) * outlook.doubtful
         return control.when(races, lambda c, f: gauge.race(c, f, rival), found)
 
     found = Found.at_first(aid.learned if aid else Learned.absent(), state.line.guess)
@@ -95,6 +99,7 @@ def look(
     verdict = _Verdict(
         changed=found.won | renewed | outlook.regressed,
         kind=found.kind,
+        regressed=outlook.regressed,
         confirmed=measures & outlook.doubtful & ~found.won,
         first_step=found.first_step,
         values=evaluations,
@@ -145,9 +150,12 @@ def _decide(state: State, verdict: _Verdict, *, memory: Capacity) -> State:
     taken = select(unhelped, unaided, old)._replace(
         kind=jnp.where(changed, verdict.kind, old.kind), memory=pairs, confirmed=verdict.confirmed
     )
-    wait = jnp.maximum(jnp.maximum(njev - state.njev, (njev - taken.njev) // 2), _LEAST_WAIT)
+    wait = jnp.maximum(
+        jnp.maximum(njev - state.njev, (njev - taken.njev) // _WAIT_SHARE), _LEAST_WAIT
+    )
     later = _AFTER_NONE * jnp.minimum(njev, NEVER // _AFTER_NONE)
-    look_at = jnp.where(changed & (taken.kind != Kind.NONE), njev + wait, later)
+    # Plain CG may have beaten only a stale measurement, so that change too is soon looked at.
+    look_at = jnp.where(changed & ~verdict.regressed, njev + wait, later)
     # Once the help has held its own, it is measured afresh at once.
     pace = pace._replace(
         fallen=jnp.where(unhelped, 0, pace.fallen), taken=taken, slow=taken.confirmed

@@ -87,7 +87,7 @@ class Spikes(NamedTuple):
             jnp.where(join(product) != 0, self._distance(site), 0),
             _components(site.x),
         )
-        apart = jnp.all(reach % components == 0)
+        apart = jnp.all(reach % components == 0) if components > 1 else jnp.bool_(False)
         width = jnp.max(reach) // jnp.where(apart, components, 1)
         return Spikes(width=width.astype(jnp.int32), apart=apart, going=jnp.bool_(False))
 
