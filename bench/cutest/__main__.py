@@ -20,7 +20,7 @@ from bench.store import RESULTS, Record, Store
 
 ROOT = Path(__file__).parents[2]
 DEFAULT_SOLVERS = {
-    "float64": ["auto", "auto:memory=0", *peers.PEERS],
+    "float64": ["auto", peers.LEAN, *peers.PEERS],
     "bounded": ["auto", "scipy_lbfgsb"],
     "float32": ["auto", "optax_lbfgs"],
     "audit": [],  # every rule

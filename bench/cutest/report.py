@@ -12,6 +12,7 @@ from bench.tables import geometric_mean, table
 Runs = dict[str, Record]  # one solver's records, by problem
 
 _REFERENCE = {"float64": "cg_descent", "bounded": "scipy_lbfgsb", "audit": "auto"}
+_SMALL = 64  # unknowns, up to which auto is a dense quasi-Newton method
 _TITLES = {
     "standard": "Standard starts",
     "moved": "Moved starts",
@@ -41,6 +42,10 @@ def render(mode: str, catalogue: list[Record], records: list[Record]) -> str:
             body = _closeness(solvers) if mode == "float32" else _counts(mode, kept, solvers)
             size = f"{len(kept)} problems, n up to {max(entry['n'] for entry in kept):,}"
             parts += [f"### {_TITLES[variant]}: {size}", body, *_faults(solvers)]
+            if mode == "float64":
+                large = [entry for entry in kept if entry["n"] > _SMALL]
+                above = _counts(mode, large, _by_solver(large, records, variant))
+                parts += [f"Of these, the {len(large)} with over {_SMALL} unknowns:", above]
     if costly := [entry["name"] for entry in catalogue if entry["costly"]]:
         parts.append(f"Costly, at over {MAX_FLOPS:,} flops a gradient: {', '.join(costly)}.")
     return "\n\n".join(parts)

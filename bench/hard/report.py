@@ -4,7 +4,8 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from bench.hard.problems import HELD_OUT
-from bench.hard.run import LEAN, NAMED, PLOTTED
+from bench.hard.run import NAMED, PLOTTED
+from bench.peers import LEAN
 from bench.store import Record
 from bench.tables import cell, geometric_mean, table
 

@@ -11,7 +11,7 @@ import optax
 import jaxcg
 from bench import peers
 from bench.hard import models, problems
-from bench.peers import Objective, Task
+from bench.peers import LEAN, Objective, Task
 from bench.peers.compiled import optax_loop
 from bench.speed.race import run_compiled
 from bench.speed.solvers import counts
@@ -19,13 +19,13 @@ from bench.speed.timing import timed
 from bench.store import Record
 
 NAMED = "sdycg:preconditioner=auto"
-LEAN = "auto:preconditioner=False:memory=0"
 RIVALS = ("cg_descent_0", "cg_descent", "scipy_lbfgsb", "scipy_cg", "optax_lbfgs")
 PLOTTED = "surface", ("cg_descent_0", "optax_lbfgs", LEAN)
 
 _RIVAL_GRADIENTS = 10_000  # at the smaller sizes
-_SAMPLE_GRADIENTS = 15  # at full size, to time a gradient
-_BEHIND, _BEHIND_WITH_BOUNDS = 25, 8  # a peer is cut off at so many times our time
+_SAMPLE_GRADIENTS = 12  # at full size, to time a gradient
+_BEHIND, _BEHIND_WITH_BOUNDS = 25, 5  # a peer is cut off at so many times our time,
+_LONGEST = 100.0  # or after so many seconds
 _PINN_GRADIENTS, _SEEDS = (300, 3000), 5
 
 
@@ -85,7 +85,7 @@ def race(name: str, side: int, smallest: Record) -> Record:
         return not small["solved"], sample / int(found.gradients) * needed
 
     rival = min(rivals, key=expected)
-    limit = seconds * (_BEHIND if task.bounds is None else _BEHIND_WITH_BOUNDS)
+    limit = min(seconds * (_BEHIND if task.bounds is None else _BEHIND_WITH_BOUNDS), _LONGEST)
     if rival in peers.HOST_PEERS:
         seconds, outcome = timed(rivals[rival], task._replace(max_seconds=limit))
     else:

@@ -18,6 +18,7 @@ from bench.peers.common import Objective, Outcome, Solve, Task, Verdict, judge
 __all__ = [
     "HOST_PEERS",
     "JAX_PEERS",
+    "LEAN",
     "PEERS",
     "Objective",
     "Outcome",
@@ -40,6 +41,7 @@ JAX_PEERS = {
     "jaxopt_cg": compiled.jaxopt_cg,
 }
 PEERS = HOST_PEERS | JAX_PEERS
+LEAN = "auto:preconditioner=false:memory=0"
 
 
 def build(name: str, objective: Objective, **keywords: Any) -> Solve:

@@ -17,7 +17,7 @@ def parse(name: str) -> dict[str, Any]:
             raise ValueError(f"In the solver {name!r}, write {setting!r} as keyword=value.")
         keywords[keyword] = text
         with contextlib.suppress(ValueError, SyntaxError):  # a bare word is a string
-            keywords[keyword] = ast.literal_eval(text)
+            keywords[keyword] = ast.literal_eval(text.capitalize())  # false too
     return keywords
 
 

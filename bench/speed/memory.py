@@ -59,7 +59,7 @@ def _in_subprocess(job: str, name: str, n: int) -> Record:
 def _held(name: str, n: int) -> Record:
     jax.config.update("jax_enable_x64", True)
     objective, task = problems.load("lean", n, "float64")
-    solve = solvers.build(name, objective)
+    solve = solvers.build_lean(name, objective)
     task = task._replace(gtol=1e-30, max_gradients=_GRADIENTS)
     own = _compiled_bytes(objective.value_and_gradient, task.x0, *task.args) - task.x0.nbytes
     jax.block_until_ready(solve(task._replace(max_gradients=2)))

@@ -21,9 +21,9 @@ def overhead(settings: Settings) -> Iterator[Record]:
     for dtype in settings.precisions():
         for n in settings.sizes:
             objective, task = problems.load("lean", n, dtype)
-            iterations = 200 if n <= 10**6 else 50
+            steps = 200 if n <= 10**6 else 50
             calls = {
-                name: functools.partial(peers.build(name, objective, maxiter=iterations), task)
+                name: functools.partial(solvers.build_lean(name, objective, maxiter=steps), task)
                 for name in _ours(settings, solvers.OURS)
             }
             units = _unit_loops(objective, task)
@@ -77,9 +77,9 @@ def optax_loop(settings: Settings) -> Iterator[Record]:
         for rule in _ours(settings, ("auto", "dk", "sdycg")):
             loop = f"optax/{rule}"
             short = task._replace(max_gradients=150)
-            calls[loop] = functools.partial(solvers.build(loop, objective), short)
+            calls[loop] = functools.partial(solvers.build_lean(loop, objective), short)
             entries[loop] = solvers.counts(calls[loop]())
-            bare = peers.build(rule, objective, maxiter=entries[loop]["iterations"])
+            bare = solvers.build_lean(rule, objective, maxiter=entries[loop]["iterations"])
             calls[rule] = functools.partial(bare, task)
             entries[rule] = solvers.counts(calls[rule]())
         for solver, seconds in interleaved(calls, settings.allowance(10)).items():
@@ -91,7 +91,7 @@ def progress(settings: Settings) -> Iterator[Record]:
     for name in settings.problems(["ill_conditioned"]):
         objective, task = problems.load(name, settings.n, "float64")
         calls = {
-            label: functools.partial(peers.build("auto", objective, progress=shown), task)
+            label: functools.partial(solvers.build_lean("auto", objective, progress=shown), task)
             for label, shown in (("plain", False), ("progress", True))
         }
         with contextlib.redirect_stderr(io.StringIO()):

@@ -22,10 +22,11 @@ _PROBE = 4  # gradients in the run that compiles a solver
 
 
 def large(settings: Settings) -> Iterator[Record]:
+    everyone = (*solvers.ALL, peers.LEAN)
     for dtype in settings.precisions():
         for name in settings.problems(make.__name__ for make in problems.LARGE):
             objective, task = problems.load(name, settings.n, dtype)
-            entries = race(objective, task, settings.solvers or solvers.ALL, settings.allowance(2))
+            entries = race(objective, task, settings.solvers or everyone, settings.allowance(2))
             yield _record(name, task, entries)
 
 
