@@ -24,7 +24,9 @@ def test_grad_with_respect_to_an_argument():
 
 
 def test_grad_with_respect_to_a_closed_over_value_and_the_start():
-    solution = lambda t, x0: jaxcg.minimize(lambda x: tilted(x, t), x0, memory=0).x
+    solution = lambda t, x0: (
+        jaxcg.minimize(lambda x: tilted(x, t), x0, memory=0, preconditioner=False).x
+    )
     assert_allclose(jax.jit(jax.grad(solution, (0, 1)))(4.0, 0.0), [0.25, 0], rtol=1e-6)
 
 
@@ -52,7 +54,9 @@ def test_a_coupled_problem_with_active_bounds_matches_the_linear_algebra():
 
     def solution(b, lower, upper):
         f = lambda x, b, power: x @ hessian @ x / power - b @ x
-        result = jaxcg.minimize(f, x0, (2 * b, 2), lower=lower, upper=upper, memory=0)
+        result = jaxcg.minimize(
+            f, x0, (2 * b, 2), lower=lower, upper=upper, memory=0, preconditioner=False
+        )
         return (result.x, result.fun), result
 
     jacobian = jax.jit(jax.jacrev(solution, (0, 1, 2), has_aux=True))

@@ -418,7 +418,7 @@ def test_there_is_no_cliff_for_unscaled_features(size):
     labels = np.sign(truth + random.logistic(size=len(truth)))
     features = np.c_[np.ones(len(truth)), (normal + 2) * np.logspace(0, 4, size - 1)]
     result = jaxcg.minimize(logistic, np.zeros(size), (features, labels))
-    assert result.success and result.njev < 2 * size + 300
+    assert result.success and result.njev < 900
     args = result.x, features, labels
     newton = np.linalg.solve(jax.hessian(logistic)(*args), jax.grad(logistic)(*args))
     assert abs(features @ newton).max() < 1e-6

@@ -113,7 +113,7 @@ def test_the_state_keeps_its_types_and_a_step_traces_once(make, x64):
 
 
 def test_f_never_rises_when_the_batch_changes_or_the_parameters_are_projected():
-    opt, rng = jaxcg.optimizer(memory=0), np.random.default_rng(0)
+    opt, rng = jaxcg.optimizer(memory=0, preconditioner=False), np.random.default_rng(0)
 
     def loss(x, *, centre, weight):
         return jnp.sum(weight * jnp.cosh(x - centre))
@@ -144,7 +144,7 @@ def test_a_failed_search_shows_in_the_state_and_does_not_move():
 
 
 def test_a_nan_gradient_gives_no_move_and_leaves_the_state_usable():
-    opt, x = jaxcg.optimizer(memory=0), jnp.asarray(START)
+    opt, x = jaxcg.optimizer(memory=0, preconditioner=False), jnp.asarray(START)
 
     @jax.jit
     def step(state, poison):
@@ -179,7 +179,9 @@ def test_complex_parameters_with_either_convention_for_grad(conjugate_keyword):
 @pytest.mark.parametrize(
     "opt",
     [
-        optax.chain(optax.clip_by_global_norm(1.0), jaxcg.optimizer(memory=0)),
+        optax.chain(
+            optax.clip_by_global_norm(1.0), jaxcg.optimizer(memory=0, preconditioner=False)
+        ),
         optax.apply_if_finite(jaxcg.optimizer(), 3),
         optax.inject_hyperparams(jaxcg.optimizer)(rule="dk"),
         optax.chain(jaxcg.scale_by_cg("dk"), optax.scale(-1), optax.scale_by_zoom_linesearch(20)),

@@ -47,12 +47,12 @@ def test_a_run_stops_at_the_first_point_whose_gradient_passes(order):
 
 def test_ftol_and_xtol_stop_at_the_first_small_step():
     raised = lambda x: bowl(x, *ARGS) - 5
-    result, x = path(raised, X0, memory=0, ftol=1e-5, xtol=0)
+    result, x = path(raised, X0, memory=0, preconditioner=False, ftol=1e-5, xtol=0)
     values = np.array(list(map(raised, x)))
     assert (status(result), result.success) == (Status.FTOL_MET, True)
     assert_only_the_last(-np.diff(values) <= 1e-5 * abs(values[1:]))
 
-    result, x = path(raised, X0, memory=0, ftol=0, xtol=1e-4)
+    result, x = path(raised, X0, memory=0, preconditioner=False, ftol=0, xtol=1e-4)
     assert (status(result), result.success) == (Status.XTOL_MET, True)
     assert_only_the_last(abs(np.diff(x, axis=0)).max(axis=1) <= 1e-4 * abs(x[1:]).max(axis=1))
 
@@ -114,7 +114,9 @@ def test_init_step_and_run_equal_minimize(mode):
     chex.assert_trees_all_equal(solver.run(result), result)
 
 
-@pytest.mark.parametrize("mode", [{}, {"memory": 0}, {"rule": "kd", "history": True}], ids=str)
+@pytest.mark.parametrize(
+    "mode", [{}, {"memory": 0, "preconditioner": False}, {"rule": "kd", "history": True}], ids=str
+)
 @pytest.mark.parametrize(
     ("dtype", "x64"), [("float64", True), ("float32", True), ("float32", False)]
 )
@@ -130,7 +132,7 @@ def test_a_step_keeps_every_type(mode, dtype, x64):
 
 def test_a_jitted_step_traces_once_and_scans():
     chex.clear_trace_counter()
-    solver = jaxcg.Solver(valley, memory=0, maxiter=7)
+    solver = jaxcg.Solver(valley, memory=0, preconditioner=False, maxiter=7)
     step = jax.jit(chex.assert_max_traces(solver.step, n=1))
     result = first = solver.init(V0)
     values = []
