@@ -7,6 +7,7 @@ from pathlib import Path
 
 import jax
 
+from bench.arguments import parse_sections
 from bench.hard import problems, report, run
 from bench.store import RESULTS, Record, Store
 
@@ -19,14 +20,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     add = parser.add_argument
     add("sections", nargs="*", type=str.lower, help=f"of {', '.join(SECTIONS)}; default: all")
     add("--only", nargs="+", type=str.lower, choices=problems.BY_NAME, metavar="PROBLEM")
-    add("--quick", action="store_true", help="tiny sizes, saved apart: a check, not a measurement")
-    add("--report", action="store_true", help="run nothing; print what is saved")
-    add("--results", type=Path, metavar="DIRECTORY")
-    options = parser.parse_args(argv)
-    if unknown := [section for section in options.sections if section not in SECTIONS]:
-        parser.error(f"unknown section {unknown[0]!r}; choose from {', '.join(SECTIONS)}")
-    options.results = options.results or (RESULTS.parent / "runs" if options.quick else RESULTS)
-    return options
+    return parse_sections(parser, argv, SECTIONS)
 
 
 def measure(section: str, options: argparse.Namespace, store: Store) -> Iterator[Record]:

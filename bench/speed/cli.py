@@ -5,15 +5,15 @@ import os
 import sys
 import time
 from collections.abc import Sequence
-from pathlib import Path
 
 import jax
 
 import jaxcg
 from bench import peers
+from bench.arguments import parse_sections
 from bench.speed import compilation, memory, overhead, problems, race, report, small
 from bench.speed.settings import DTYPES, Settings
-from bench.store import RESULTS, Store
+from bench.store import Store
 
 SECTIONS = {
     "large": race.large,
@@ -38,15 +38,9 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     add("--only", nargs="+", type=str.lower, default=[], choices=names, metavar="PROBLEM")
     add("--solvers", nargs="+", type=_solver, default=[], help="peers, or rules: auto:memory=0")
     add("--dtypes", nargs="+", type=str.lower, default=DTYPES, choices=DTYPES)
-    add("--quick", action="store_true", help="tiny sizes, saved apart: a check, not a measurement")
-    add("--report", action="store_true", help="run nothing; print what is saved")
-    add("--results", type=Path, metavar="DIRECTORY")
-    options = parser.parse_args(argv)
-    if unknown := [section for section in options.sections if section not in SECTIONS]:
-        parser.error(f"unknown section {unknown[0]!r}; choose from {', '.join(SECTIONS)}")
+    options = parse_sections(parser, argv, SECTIONS)
     if "optax" in options.sections and "optax_memory" not in options.sections:
         options.sections.append("optax_memory")
-    options.results = options.results or (RESULTS.parent / "runs" if options.quick else RESULTS)
     return options
 
 

@@ -23,8 +23,9 @@ class Aid(NamedTuple):
 
     @classmethod
     def blank(cls, x: Vector, room: Room) -> "Aid":
-        learned = Learned.blank(x, grids=room.grids, width=room.width)
-        learned = learned if room.scales else Learned.absent()
+        learned = Learned.absent()
+        if room.scales:
+            learned = Learned.blank(x, grids=room.grids, width=room.width)
         return cls(learned=learned, pairs=empty_pairs(x, room.memory))
 
     @property

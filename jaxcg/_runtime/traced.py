@@ -57,10 +57,9 @@ def _solve(setup: Setup, state: State, pause: Any, *, room: Room) -> tuple[State
 
 
 def _finish(setup: Setup, state: State) -> Summary:
-    def finish(complete: bool) -> Summary:
-        return report(setup, state, complete=complete)
-
+    finish = functools.partial(report, setup, state)
     if not setup.method.interpolates:
-        return finish(setup.method.reads_values)
-    branches = functools.partial(finish, False), functools.partial(finish, True)
-    return jax.lax.cond(incomplete(setup, state), *branches)
+        return finish(complete=setup.method.reads_values)
+    return jax.lax.cond(
+        incomplete(setup, state), lambda: finish(complete=False), lambda: finish(complete=True)
+    )

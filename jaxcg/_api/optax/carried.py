@@ -1,6 +1,5 @@
 """The solver's state as `optimizer` carries it from one update to the next."""
 
-import dataclasses
 from typing import Any
 
 import jax
@@ -39,8 +38,7 @@ def pairs_in(carried: Carried) -> Pairs | None:
 def unpack(setup: Setup, carried: Carried, x: Vector, value_dtype: Any) -> State:
     blank = jax.eval_shape(lambda: initial_state(setup, x, value_dtype))
     core = typed_like(carried.other_leaves, scalars(blank))
-    return dataclasses.replace(
-        core,
+    return core.replace(
         x=flat(carried.last_params) or x,
         g=flat(carried.last_gradient),
         direction=core.direction._replace(d=flat(carried.last_direction)),
