@@ -83,6 +83,21 @@ def test_a_finer_grid_takes_few_more_gradients_and_still_one_evaluation_a_step()
     assert result.nfev < 1.5 * result.nit
 
 
+def test_a_thin_plate_through_scattered_points_is_measured_once():
+    """Its levels gain only up to the points' spacing, and its Hessian never changes."""
+    seen = 1.0 * (np.random.default_rng(1).random((96, 96)) < 0.02)
+    heights = np.random.default_rng(2).random(seen.shape)
+
+    def plate(u):
+        twist = jnp.sum(jnp.diff(jnp.diff(u, axis=0), axis=1) ** 2)
+        bending = jnp.sum(jnp.diff(u, 2, 0) ** 2) + jnp.sum(jnp.diff(u, 2, 1) ** 2) + 2 * twist
+        return bending + 30 * jnp.sum(seen * (u - heights) ** 2)
+
+    result = jaxcg.minimize(plate, 0 * seen, gtol_rel=1e-6, history=True)
+    assert_helped(result, "multilevel", most=600)
+    assert np.sum(np.diff(result.history.njev[: int(result.nit)]) > 12) == 1
+
+
 def layered(u):
     return membrane(u[..., 0]) + membrane(1e3 * u[..., 1] - u[..., 0])
 

@@ -169,7 +169,7 @@ SCALABLE = (
     unscaled_glm,
 )
 BY_NAME = {make.__name__: make for make in SCALABLE}
-HELD_OUT = ("hyperelastic", "inpainting", "unscaled_glm")
+HELD_OUT = ("hyperelastic", "unscaled_glm")
 
 
 def load(name: str, n: int) -> tuple[Objective, Task]:

@@ -183,5 +183,6 @@ def _judge(
 def _keep_pace(state: State, event: Event, step: Step, excess: jax.Array) -> Pace:
     it, pace = step.it, state.pace
     fall = -it.step * (it.old_slope + it.slope) / 2
-    pace = select(event.stepped, pace.after_step(fall=fall, g_g=it.g_g), pace)
+    misfit = abs(it.change + fall) - it.noise
+    pace = select(event.stepped, pace.after_step(fall=fall, misfit=misfit, g_g=it.g_g), pace)
     return select(event.arrived & state.is_under_review, pace.review(state.njev, excess), pace)

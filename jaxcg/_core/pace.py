@@ -30,6 +30,7 @@ class Pace(NamedTuple):
 
     fall: jax.Array  # in f, for a recent step
     fallen: jax.Array  # since help was taken up
+    drift: jax.Array  # since the last measurement: the steps' relative departures from a parabola
     least_g_g: jax.Array
     mark_g_g: jax.Array  # these two are from the last review
     mark_njev: jax.Array
@@ -46,6 +47,7 @@ class Pace(NamedTuple):
         return cls(
             fall=full(0),
             fallen=full(0),
+            drift=full(0),
             least_g_g=full(jnp.inf),
             mark_g_g=full(jnp.inf),
             mark_njev=jnp.int32(0),
@@ -68,12 +70,13 @@ class Pace(NamedTuple):
     def aided(self) -> jax.Array:
         return (self.taken.kind != 0) | (self.taken.memory != 0)
 
-    def after_step(self, *, fall: jax.Array, g_g: jax.Array) -> "Pace":
+    def after_step(self, *, fall: jax.Array, misfit: jax.Array, g_g: jax.Array) -> "Pace":
         """The fall comes from the slopes, which stay exact where f is lost to rounding."""
         blend = self.fall * (fall / self.fall) ** _RECENT  # a plain mean would cling to the start
         return self._replace(
             fall=jnp.where(fall > 0, jnp.where(self.fall > 0, blend, fall), self.fall),
             fallen=self.fallen + fall,
+            drift=self.drift + jnp.where(misfit > 0, misfit / abs(fall), 0),
             least_g_g=jnp.minimum(self.least_g_g, g_g),
         )
 

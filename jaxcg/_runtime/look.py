@@ -2,8 +2,9 @@
 
 - Memory is added first, if there is room for it, since that needs no measuring.
 - Without a preconditioner, one is measured, and adopted if it wins a race against the run's pace.
-- With one, it is measured afresh, since x has moved. But if the run now converges more slowly than
-  it did before, plain CG is first given the race, and if f falls more slowly too it is dropped.
+- With one, it is measured afresh, unless f has proved quadratic since. But if the run converges
+  more slowly than it did before, plain CG is first given the race, and if f falls more slowly too
+  it is dropped.
 
 A look that changes nothing leaves the iteration as it was, and the next comes much later.
 """
@@ -35,7 +36,8 @@ _WAIT_SHARE = 3  # or the gradients since help was taken up, over this
 _AFTER_NONE = 3  # without a change the run first grows by this factor
 _REGRESSED = 0.5  # help has failed if f falls at less than this share of its old pace,
 _FLATTER = 0.1  # unless g.g has come down to this share
-_DEEP, _DEEP_SHARE = 5, 0.25  # so many levels are evidence in themselves: this share of the pace
+_SHALLOW, _DEEP = 3, 5  # each level between these is evidence, and halves the pace to be beaten
+_DRIFT = 0.01  # a measurement stands until the run has drifted so far
 _BURST = 2  # plain CG must beat this multiple of it: any change of metric brings a burst
 _SPARE = 4  # evaluations that a look must leave, to go on from it
 
@@ -50,6 +52,7 @@ class _Outlook(NamedTuple):
     helped: Any  # by a learned preconditioner
     doubtful: Any  # of that
     regressed: Any
+    current: Any  # the Hessian is as it was when that was measured
     has_memory: Any
     fall: Any
 
@@ -79,6 +82,7 @@ def look(
     outlook = control.read(control.call(_assess, setup, scalars, price=price))
     memory = room.memory if aid is None or aid.pairs is None else aid.room.memory
     measures = (outlook.products >= most_products(state.x)) & ~outlook.regressed
+    measures &= outlook.doubtful | ~outlook.current
     measures &= (outlook.has_memory | (not memory)) & learns
 
     def measure(control: Control, found: Found) -> Found:
@@ -87,7 +91,7 @@ def look(
             ~outlook.doubtful, lambda c, f: gauge.learn(c, f, outlook.widest), found
         )
         races = outlook.doubtful | (~outlook.helped & (found.kind != Kind.NONE))
-        rival = outlook.fall * (1 - (1 - _DEEP_SHARE) * (found.depth >= _DEEP))
+        rival = outlook.fall / (1 << (found.depth.clip(_SHALLOW, _DEEP) - _SHALLOW))
         rival *= 1 + (_BURST - 1) * outlook.doubtful
         return control.when(races, lambda c, f: gauge.race(c, f, rival), found)
 
@@ -130,6 +134,7 @@ def _assess(setup: Setup, state: State, *, price: int) -> _Outlook:
         helped=helped,
         doubtful=helped & (pace.rate < taken.rate) & ~taken.confirmed,
         regressed=helped & slower & (pace.least_g_g > _FLATTER * taken.g_g),
+        current=helped & (pace.drift < _DRIFT),
         has_memory=taken.memory != 0,
         fall=pace.fall,
     )
@@ -158,7 +163,10 @@ def _decide(state: State, verdict: _Verdict, *, memory: Capacity) -> State:
     look_at = jnp.where(changed & ~verdict.regressed, njev + wait, later)
     # Once the help has held its own, it is measured afresh at once.
     pace = pace._replace(
-        fallen=jnp.where(unhelped, 0, pace.fallen), taken=taken, slow=taken.confirmed
+        fallen=jnp.where(unhelped, 0, pace.fallen),
+        drift=jnp.where(changed, 0, pace.drift),
+        taken=taken,
+        slow=taken.confirmed,
     )
     blank = Estimate.initial(state.scale.dtype)
     return state.replace(

@@ -40,8 +40,9 @@ class Stepper:
         setup = make_setup(options, layout=layout, x=x, value_dtype=x0.dtype, fused=True)
         self._setup, self._programs = jax.device_put(setup), programs_for(setup, x0.size)
         self._objective = objective
-        self._aid: aids.Aid | None = None
-        self._take(self._programs.call(_start, self._setup, x))
+        first = self._programs.call(_start, self._setup, x)
+        self._state = first.state
+        self._take(first)
 
     def advance(self) -> None:
         if self._phase == Phase.LOOK:
@@ -73,7 +74,8 @@ class Stepper:
         return self._programs.call(function, setup, state, *args, **static)
 
     def _take(self, next_: _Next) -> None:
-        self._state = next_.state if self._aid is None else aids.leave(next_.state, self._aid)
+        aid = self._state.aid
+        self._state = next_.state if aid is None else aids.leave(next_.state, aid)
         self._point = next_.point
         self.running, self.nit, self._phase = np.asarray(next_.news).tolist()
 
@@ -85,7 +87,6 @@ class Stepper:
 
         room = auto.growing_room(setup, self._state.x)
         self._state = look(OnHost(self._programs), setup, self._state, room, gradient)
-        self._aid = self._state.aid
         self._take(self._call(_ask))
 
 
