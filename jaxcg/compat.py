@@ -13,7 +13,7 @@ from jaxcg.line_search import StrongWolfe
 __all__ = ["minimize"]
 
 # The options of JAX's BFGS and L-BFGS, by their names in `jaxcg.minimize`.
-_KEYWORDS = {name: name for name in ("maxiter", "gtol", "ftol", "norm")}
+_KEYWORDS = {name: name for name in ("maxiter", "gtol", "ftol", "norm", "max_step")}
 _KEYWORDS |= {"maxcor": "memory", "maxfun": "max_evals", "maxgrad": "max_evals"}
 _TRIALS = ("line_search_maxiter", "maxls")
 
@@ -33,7 +33,7 @@ def minimize(
         fun, x0, args: as for `jaxcg.minimize`.
         method: "CG" for the rule "auto", or any other rule.
         tol: the default of the option `gtol`.
-        options: any of JAX's. Those not given have the defaults of `jaxcg.minimize`.
+        options: any of JAX's, and `max_step`. Their defaults are those of `jaxcg.minimize`.
 
     Returns:
         JAX's `OptimizeResults`, with None for `hess_inv`. Its status is 0 if converged, 1 at a

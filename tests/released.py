@@ -114,7 +114,7 @@ RUNS = {
 
 def steps(name):
     """x and the counters after ten steps."""
-    result = jaxcg.minimize(chain, np.linspace(-1, 0.5, 12), maxiter=10, **RUNS[name])
+    result = jaxcg.minimize(chain, np.linspace(-1, 0.5, 12), maxiter=10, gtol=1e-8, **RUNS[name])
     return {"x": result.x.tolist(), "counts": [int(result.nfev), int(result.njev)]}
 
 

@@ -119,7 +119,7 @@ class TestBothPrecisions:
     def test_a_start_at_the_minimum(self, mode, dtype):
         result = solve("centred", [3, 3], 1, dtype, **mode)
         assert_solved(result, 3, 0)
-        assert counters(result) == (0, 1, 1)
+        assert counters(result) == (0, 2, 3)  # one product shows that it is no saddle
 
     @pytest.mark.parametrize(
         "case",
@@ -149,8 +149,8 @@ class TestBothPrecisions:
     def test_a_stiff_variable_does_not_excuse_the_others(self, mode, dtype):
         for stiffness in (1e2, 1e8, 1e16):
             result = solve("stiff", [1, 0], stiffness, dtype, **mode)
-            if dtype is np.float32 and stiffness == 1e16:  # its rounding drowns the other's slope
-                assert status(result) == Status.PRECISION_LIMIT
+            if mode and dtype is np.float32 and stiffness == 1e16:  # it drowns the other's slope
+                assert status(result) == Status.PRECISION_LIMIT and "badly scaled" in result.message
             else:
                 assert_solved(result, [2**0.5, 5], 1e-2)
 

@@ -1,6 +1,7 @@
 """Derivatives of the solution."""
 
 import chex
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -113,3 +114,82 @@ def test_memory_is_linear_in_n():
     compiled = jax.jit(slope).lower(np.full(n, 4.0)).compile()
     assert compiled.memory_analysis().temp_size_in_bytes < 40 * 8 * n
     assert_allclose(compiled(np.full(n, 4.0)), 0.25, rtol=1e-6)
+
+
+@pytest.mark.parametrize("transform", [jax.jacfwd, jax.jacrev])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_every_component_is_right_in_any_units(dtype, transform):
+    """Two blocks that do not touch, with f and each variable in a unit of its own."""
+    _, (block, _, _) = random_bowl(0, n=4, condition=20)
+    block, decades = block.astype(dtype), 4 if dtype is np.float32 else 9
+
+    def solution(t, units, weights):
+        def f(x):
+            y = x / units - t * np.arange(1, 9, dtype=dtype).reshape(2, 4)
+            return S(weights * (y @ block) * y)
+
+        return jaxcg.minimize(f, units).x / units
+
+    slope = jax.jit(transform(solution))
+    for seed in range(6):
+        random = np.random.default_rng(seed)
+        scales = (10 ** random.uniform(-decades, decades, shape) for shape in ((2, 4), (2, 1)))
+        found = slope(dtype(2), *(array.astype(dtype) for array in scales))
+        assert_allclose(found.ravel(), np.arange(1, 9), rtol=1e-3 if dtype is np.float32 else 1e-7)
+
+
+def test_a_hessian_too_ill_conditioned_for_the_precision_gives_no_wrong_number():
+    def solution(t, gap):
+        return jaxcg.minimize(lambda x: S(x - t) ** 2 + gap * (x[0] - x[1] - t) ** 2, t * best).x
+
+    best, slope = np.float32([1.5, 0.5]), jax.jit(jax.jacfwd(solution))
+    for gap in np.float32([1e-1, 1e-3, 1e-4, 1e-5]):
+        found = slope(np.float32(2), gap)
+        assert np.allclose(found, best, rtol=2e-2) or (gap < 1e-3 and np.isnan(found).all())
+
+
+@jax.custom_vjp
+def opaque_exp(x):
+    return jnp.exp(x)
+
+
+def _host_exp(x):
+    return jax.pure_callback(np.exp, jax.typeof(x), x, vmap_method="broadcast_all")
+
+
+opaque_exp.defvjp(lambda x: (_host_exp(x), x), lambda x, weight: (weight * _host_exp(x),))
+UNITS = np.array([1e-6, 1e5])
+
+
+def reverse_only(x, t):
+    return S(opaque_exp(x / UNITS) - t * x / UNITS)
+
+
+@pytest.mark.parametrize("transform", [jax.jacrev, jax.jacfwd])
+def test_an_objective_with_only_reverse_mode(transform):
+    def outputs(t):
+        f = lambda x, t: (reverse_only(x, t), (t * x / UNITS, 3))
+        result = jaxcg.minimize(f, UNITS, (t,), has_aux=True)
+        return result.x / UNITS, result.fun, result.aux[0]
+
+    t = np.array([0.5, 4.0])
+    of_x, of_fun, of_aux = jax.jit(transform(outputs))(t)
+    assert_allclose([of_x, of_aux], [np.diag(1 / t), np.diag(np.log(t) + 1)], atol=1e-6)
+    assert_allclose(of_fun, -np.log(t), atol=1e-6)
+
+
+def test_a_diagonal_preconditioner_for_it():
+    scaling = jaxcg.diagonal_preconditioner(reverse_only, UNITS, (np.ones(2),), floor=1e-30)
+    assert_allclose(scaling(np.ones(2), UNITS), UNITS**2 / np.e, rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_through_diffrax():
+    def solution(seen):
+        def f(rate):
+            term, solver = diffrax.ODETerm(lambda t, y, rate: -rate * y), diffrax.Tsit5()
+            return S((diffrax.diffeqsolve(term, solver, 0, 2, 0.1, 1.0, args=rate).ys - seen) ** 2)
+
+        return jaxcg.minimize(f, 1.0).x
+
+    assert jax.grad(solution)(0.25) == pytest.approx(-2, rel=1e-5)

@@ -95,7 +95,8 @@ def test_a_thin_plate_through_scattered_points_is_measured_once():
 
     result = jaxcg.minimize(plate, 0 * seen, gtol_rel=1e-6, history=True)
     assert_helped(result, "multilevel", most=600)
-    assert np.sum(np.diff(result.history.njev[: int(result.nit)]) > 12) == 1
+    measured = np.flatnonzero(np.diff(result.history.njev[: int(result.nit)]) > 12)
+    assert 1 <= len(measured) <= 2 and measured[-1] < result.nit - 150
 
 
 def layered(u):

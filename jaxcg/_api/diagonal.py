@@ -16,8 +16,10 @@ import numpy as np
 from jaxcg._base import checks, vectors
 from jaxcg._base.pytrees import split
 from jaxcg._base.vectors import Vector
+from jaxcg._objective import differences
+from jaxcg._objective.hessian import has_forward_mode
 from jaxcg._objective.objective import Objective, stage_objective
-from jaxcg._precondition.learned.probing import mend
+from jaxcg._precondition.learned.probing import mend, squared_sizes
 from jaxcg._runtime.job import constant
 from jaxcg._runtime.programs import programs_for
 
@@ -46,8 +48,8 @@ def diagonal_preconditioner(
         result = jaxcg.minimize(fun, x0, preconditioner=scaling)
 
     Args:
-        fun, x, args, jac, has_aux: as for `minimize`. JAX must be able to differentiate the
-            gradient.
+        fun, x, args, jac, has_aux: as for `minimize`. Where the gradient has no forward mode,
+            the products are its differences.
         samples: how many Hessian-vector products to spend. One is enough if the Hessian is
             diagonal.
         floor: the least curvature allowed, as a share of the largest. Raise it if `x` lies where
@@ -80,7 +82,8 @@ def _as_key(key: Any) -> jax.Array:
 def _inverse_diagonal(
     objective: Objective, x: Vector, key: jax.Array, samples: jax.Array, floor: jax.Array
 ) -> Vector:
-    _, hessian = jax.linearize(lambda x: objective.evaluate(x).g, x)
+    exact = has_forward_mode(objective, x)
+    hessian = exact and jax.linearize(lambda x: objective.evaluate(x).g, x)[1]
     zeros = tuple(leaf.real for leaf in vectors.zeros_like(x))
     # A short round halves the imbalance, in logarithms. One long round then averages the noise.
     short_rounds = samples // (2 * _PER_ROUND)
@@ -90,7 +93,9 @@ def _inverse_diagonal(
 
         def measure(sample: jax.Array, sizes: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
             probe = _random_like(jax.random.fold_in(key, sample), x)
-            product = hessian(vectors.cast_like(tuple(map(jnp.divide, probe, roots)), x))
+            v, scales = tuple(map(jnp.divide, probe, roots)), tuple(1 / root for root in roots)
+            v = vectors.cast_like(v, x)
+            product = hessian(v) if hessian else differences.product(objective, x, v, scales)
             # hypot sums squares without overflow.
             return jax.tree.map(lambda size, v: jnp.hypot(size, abs(v)), sizes, (product, probe))
 
@@ -101,8 +106,9 @@ def _inverse_diagonal(
             jax.tree.map(lambda root, out, into: root * (out / into), roots, *sizes), floor
         )
 
-    ones = tuple(leaf + 1 for leaf in zeros)
-    return tuple(1 / leaf for leaf in jax.lax.fori_loop(0, short_rounds + 1, balance, ones))
+    # A difference must not move a small variable wildly.
+    first = tuple(leaf + 1 for leaf in zeros) if exact else tuple(1 / s for s in squared_sizes(x))
+    return tuple(1 / leaf for leaf in jax.lax.fori_loop(0, short_rounds + 1, balance, first))
 
 
 def _random_like(key: jax.Array, x: Vector) -> Vector:

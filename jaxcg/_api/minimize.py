@@ -3,6 +3,7 @@
 import contextlib
 import math
 import os
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcg._api.options import Options, prepare
+from jaxcg._base import checks
 from jaxcg._base.checks import NEVER, is_traced
 from jaxcg._base.pytrees import split
 from jaxcg._core.state import State
@@ -37,6 +39,8 @@ def minimize(
     norm: float = math.inf,
     maxiter: Any = None,
     max_evals: Any = None,
+    max_time: float | None = None,
+    max_step: Any = None,
     jac: Callable[..., Any] | bool | None = None,
     has_aux: bool = False,
     lower: Any = None,
@@ -67,7 +71,8 @@ def minimize(
         line_search: a name, or settings from `jaxcg.line_search`. None is the rule's default.
         gtol: stop when the gradient's norm is at most this. It may be a function of f. With no
             tolerance given, the norm must fall below 1e-8 (1e-5 in float32) both absolutely and
-            relative to the start, or be shown to be at its rounding level.
+            relative to the start, or to its rounding level, and the curvature must then show that
+            no variable has far to go, whatever its units.
         gtol_rel: stop when that norm is at most this share of the starting one.
         ftol: stop when a step changes f by at most this share of |f|.
         xtol: stop when a step changes x by at most this share of its norm.
@@ -75,6 +80,8 @@ def minimize(
         maxiter: the most steps that this call takes; by default 10,000.
         max_evals: the most evaluations of f, and of its gradient, that this call makes. A
             Hessian-vector product counts as one of f and two of the gradient.
+        max_time: the seconds, compiling included, after which a bare call stops at its next step.
+        max_step: f is evaluated no further than this from the current x, in the max norm.
         jac: a gradient function, or True if `fun` returns `(value, gradient)`. None is `jax.grad`.
         has_aux: whether `fun` returns `(value, aux)` in place of the value.
         lower, upper: bounds, each a scalar or a pytree like x0. f is evaluated only within them.
@@ -93,7 +100,7 @@ def minimize(
             gives the same answer wherever it was cut off.
         checkpoint_every: the seconds between saves. By default saving takes about 2% of the time.
     """
-    options = Options.among(locals())
+    options, deadline = Options.among(locals()), _deadline(max_time)
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of the result so far, not {callback!r:.100}.")
     if checkpoint is not None or checkpoint_every is not None:
@@ -107,7 +114,9 @@ def minimize(
         job, state = opening.resume(job, x, state)
 
     if is_traced((state.nit, state.x, job.setup)):
-        _refuse_host_features(callback=callback, progress=progress or None, checkpoint=checkpoint)
+        _refuse_host_features(
+            callback=callback, progress=progress or None, checkpoint=checkpoint, max_time=max_time
+        )
         room = auto.room(job.setup, x, auto.IN_PROGRAM)
         if not resumed:  # the result keeps a scaling, but nothing larger
             state = provide(job, state, auto.Room(scales=room.scales, grids=room.grids))
@@ -120,7 +129,14 @@ def minimize(
         if progress:
             watchers.insert(0, stack.enter_context(progress_bar(job, int(state.nit))))
         on_step = None if callback is None else _step_reporter(job, callback)
-        return job.result(*run_in_chunks(job, state, on_step=on_step, watchers=watchers))
+        return job.result(*run_in_chunks(job, state, on_step, watchers, deadline))
+
+
+def _deadline(max_time: Any) -> float:
+    seconds = math.inf if max_time is None else checks.real("max_time", max_time)
+    if seconds < 0:
+        raise ValueError(f"max_time cannot be negative, but it is {max_time}.")
+    return time.perf_counter() + seconds
 
 
 def _refuse_host_features(**features: Any) -> None:

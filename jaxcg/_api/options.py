@@ -25,6 +25,7 @@ from jaxcg._precondition.given import Given, GivenFixed
 from jaxcg._runtime import auto
 from jaxcg._runtime.job import Job
 from jaxcg._runtime.programs import programs_for
+from jaxcg._runtime.stop import check
 
 _DEFAULT_MAXITER = 10_000  # tuned
 _MAX_MEMORY = 1000  # tuned: a step's own work grows with the square of this
@@ -47,6 +48,7 @@ class Options:
     norm: Any = math.inf
     maxiter: Any = None
     max_evals: Any = None
+    max_step: Any = None
     jac: Any = None
     has_aux: bool = False
     lower: Any = None
@@ -118,6 +120,8 @@ def make_setup(
     method = dataclasses.replace(
         choice.method,
         reads_values=bool(choice.method.reads_values or needs_values),
+        confirms=o.gtol is None and o.gtol_rel is None,
+        costs=check.costs(x),
         norm=_norm_order(o.norm),
         gtol_of_value=gtol_of_value,
     )
@@ -168,15 +172,22 @@ def _limits(o: Options, eps: float, dtype: np.dtype) -> Limits:
     return Limits(
         gtol=_tolerance("gtol", unset if o.gtol is None or callable(o.gtol) else o.gtol, dtype),
         gtol_rel=_tolerance("gtol_rel", unset if o.gtol_rel is None else o.gtol_rel, dtype),
-        automatic=np.bool_(automatic),
         ftol=None if o.ftol is None else _tolerance("ftol", o.ftol, dtype),
         xtol=None if o.xtol is None else _tolerance("xtol", o.xtol, dtype),
+        max_step=None if o.max_step is None else check_max_step(o.max_step, dtype),
+        budget=evaluations,
         nit=checks.count("maxiter", _DEFAULT_MAXITER if o.maxiter is None else o.maxiter, 0),
         nfev=evaluations,
         njev=evaluations,
         # A tiny budget must still allow a step.
         probes=(evaluations - _STEP_EVALUATIONS).clip(0, _RESERVED_PROBES),
     )
+
+
+def check_max_step(max_step: Any, dtype: np.dtype) -> Any:
+    if not checks.is_traced(max_step) and checks.real("max_step", max_step) <= 0:
+        raise ValueError(f"max_step must be positive, but it is {max_step}.")
+    return _tolerance("max_step", max_step, dtype)
 
 
 def _tolerance(name: str, value: Any, dtype: np.dtype) -> Any:

@@ -45,6 +45,7 @@ class Solver:
         norm: float = math.inf,
         maxiter: Any = None,
         max_evals: Any = None,
+        max_step: Any = None,
         jac: Callable[..., Any] | bool | None = None,
         has_aux: bool = False,
         lower: Any = None,

@@ -23,6 +23,8 @@ class Status(enum.IntEnum):
     STOPPED = 7
     FTOL_MET = 8
     XTOL_MET = 9
+    MAX_TIME = 10
+    NO_MINIMUM = 11
 
     @classmethod
     def _missing_(cls, value: Any) -> "Status | None":
@@ -33,6 +35,14 @@ class Status(enum.IntEnum):
     def message(self) -> str:
         """What happened, and what to try."""
         return _MESSAGES[self]
+
+
+class Finding(enum.IntEnum):
+    """What the check of a stop has to add to the status."""
+
+    NOTHING = 0
+    NOISE = 1  # the objective's own noise hides what is left
+    SCALE = 2  # the variables need other units, which this run may not give them
 
 
 def is_among(code: Any, *members: enum.IntEnum) -> Any:
@@ -57,7 +67,7 @@ _MESSAGES = {
     Status.CONVERGED: "Converged: the gradient's norm is at most result.gtol.",
     Status.MAX_ITERATIONS: (
         "Reached the iteration limit. Raise maxiter, continue with state=result.state, "
-        "or give a preconditioner."
+        'or pass preconditioner="auto" if you named a rule.'
     ),
     Status.LINE_SEARCH_FAILED: (
         "The line search failed: it found no acceptable step. Check that the objective is smooth "
@@ -78,6 +88,11 @@ _MESSAGES = {
     Status.UNBOUNDED: (
         "The objective appears unbounded below. Check its sign, add a penalty, "
         "or give lower and upper."
+    ),
+    Status.MAX_TIME: "Reached the time limit. Raise max_time, or continue with state=result.state.",
+    Status.NO_MINIMUM: (
+        "f has levelled off, but x is still growing: there seems to be no minimiser, as in a "
+        "logistic fit to separable data. Add a penalty or bounds, or give gtol to accept such an x."
     ),
     Status.STOPPED: "Stopped by the callback. Continue with state=result.state.",
     Status.FTOL_MET: "Converged: the last step changed f by at most ftol, relative to f.",

@@ -1,6 +1,7 @@
 """Every work-around for XLA, each with its reason. tests/test_xla.py names their guards."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -30,7 +31,7 @@ def sharded_zeros(leaf: jax.Array) -> jax.Array:
     return jnp.isnan(leaf).astype(leaf.dtype) * 0
 
 
-def apart(v: jax.Array) -> jax.Array:
+def apart(v: Any) -> Any:
     """`v`, computed once. XLA would repeat a stencil within each term of the next one."""
     return jax.lax.optimization_barrier(v)
 
@@ -38,6 +39,18 @@ def apart(v: jax.Array) -> jax.Array:
 def count(mask: jax.Array, dtype: jnp.dtype) -> jax.Array:
     """In place of `any`: a sum of floats shares the inner products' all-reduce."""
     return jnp.sum(mask, dtype=dtype)
+
+
+def fused_max(leaf: jax.Array) -> jax.Array:
+    """Of numbers that are not negative. XLA stores the input of a reduction with one result."""
+    zero = jnp.zeros((), leaf.dtype)
+    if jax.typeof(leaf).sharding.mesh.size > 1:  # one with two would gather
+        return jnp.max(leaf, initial=zero)
+    return jnp.maximum(*jax.lax.reduce((leaf, leaf), (zero, zero), _both_larger, range(leaf.ndim)))
+
+
+def _both_larger(a: tuple[jax.Array, ...], b: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    return tuple(map(jax.lax.max, a, b))
 
 
 def excess(leaf: jax.Array, bound: jax.Array) -> jax.Array:

@@ -71,7 +71,7 @@ def search_line(setup: Setup, state: State, here: Evaluation) -> LineEnd:
     state = trials.probe(setup, select(going, state, _afresh(setup, state)))
 
     def once(last: LineEnd) -> LineEnd:
-        state = last.state
+        state = trials.restrain(setup, last.state)
         point = trials.place(setup, state)
         found = setup.objective.evaluate(point)
         trial, step = trials.measure(setup, state, point, _scaled(state, found))

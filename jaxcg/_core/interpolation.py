@@ -162,7 +162,7 @@ def aim(estimate: Estimate | None, line: Line, search: Search) -> Search:
         return search
     likely = estimate.quadratic | (estimate.predicted >= _PREDICTABLE)
     past = likely & estimate.allowed & ~line.restart
-    step = jnp.where(past, jnp.where(estimate.quadratic, _FAR, _NEAR) * line.guess, line.guess)
+    step = jnp.where(past, jnp.where(estimate.quadratic, _FAR, _NEAR) * search.step, search.step)
     return search._replace(step=step, value_only=search.value_only & ~past)
 
 

@@ -20,8 +20,10 @@ from jaxcg._core.pace import Pace
 from jaxcg._core.setup import Setup
 from jaxcg._core.state import ANCHORS, RESTARTS, Event, Phase, State
 from jaxcg._objective.objective import Evaluation
-from jaxcg._precondition.base import Step
+from jaxcg._precondition.base import Fixed, Step
 from jaxcg.line_search._base import Line, Trial
+
+_FADING = 0.5  # tuned: the share of its reach that a step hands on to the next but one
 
 
 def one_pass(setup: Setup, state: State) -> State:
@@ -32,7 +34,7 @@ def one_pass(setup: Setup, state: State) -> State:
 
 def ask(setup: Setup, state: State) -> tuple[State, Vector]:
     """The next point at which to evaluate f and its gradient."""
-    state = trials.probe(setup, state)
+    state = trials.restrain(setup, trials.probe(setup, state))
     return state, trials.place(setup, state)
 
 
@@ -89,12 +91,14 @@ def arrive(setup: Setup, old: State, step: Step, found: Evaluation, event: Event
 
     tolerance = stopping.threshold(setup, state.monitor, state.value) * state.scale
     sizes = norms.measure(setup, state, event, step.it.g_g, tolerance)
-    state = _begin_line(setup, state, event, update.guess, sizes)
+    state = _begin_line(setup, state, event, step.it.step, update.guess, sizes)
     state = _record(state, event, step, update, sizes)
     return _judge(setup, state, event, step, sizes, old_value=old.value)
 
 
-def _begin_line(setup: Setup, state: State, event: Event, guess: jax.Array, sizes: Norms) -> State:
+def _begin_line(
+    setup: Setup, state: State, event: Event, taken: jax.Array, guess: jax.Array, sizes: Norms
+) -> State:
     """Start the search along the new direction, if there is one."""
     method, monitor, new = setup.method, state.monitor, state.direction
     first = direction.first_guess(sizes.x_g, sizes.spread, new.slope)
@@ -106,9 +110,19 @@ def _begin_line(setup: Setup, state: State, event: Event, guess: jax.Array, size
     start_norm = sizes.gradient / state.scale
     monitor = monitor._replace(
         start_norm=jnp.where(state.is_in(Phase.START), start_norm, monitor.start_norm),
+        start_size=jnp.where(state.is_in(Phase.START), sizes.x_size, monitor.start_size),
         f_size=jnp.where(opening, f_size, monitor.f_size).astype(monitor.f_size.dtype),
         x_size=jnp.maximum(monitor.x_size, sizes.x_size),
     )
+
+    # A metric that changes at each step is no measure of how far the steps have gone.
+    length = jnp.sqrt(
+        new.d_d if isinstance(setup.preconditioner, Fixed) else vectors.dot(new.d, new.d)
+    )
+    reach = jnp.where(
+        event.stepped, jnp.maximum(taken, _FADING * state.line.reach), state.line.reach
+    )
+    reach *= state.line.length / length
 
     # Even after cancellation, half of f's digits are taken to be right.
     noise_cap = jnp.maximum(monitor.f_size, abs(state.value)) * state.scale * math.sqrt(method.eps)
@@ -116,6 +130,8 @@ def _begin_line(setup: Setup, state: State, event: Event, guess: jax.Array, size
         slope=new.slope,
         d_d=new.d_d if setup.q is None else vectors.dot(new.d, setup.q(new.d)),
         guess=guess,
+        length=length,
+        reach=jnp.where(event.restart | ~(reach > 0), guess, reach),
         noise=(abs(state.value * state.scale) * method.noise).astype(guess.dtype),
         noise_cap=noise_cap.astype(guess.dtype),
         nit=state.nit,
@@ -154,6 +170,17 @@ def _judge(
     noise, g_g = state.line.noise / state.scale, step.it.g_g
     monitor = state.monitor.arrive(state.value, g_g, noise, stepped=event.stepped)
     monitor = select(event.arrived, monitor, state.monitor)
+    fall = -step.it.step * (step.it.old_slope + step.it.slope) / 2
+    method = setup.method
+    if method.checks:
+        # Over a long step the slopes may promise far more than f gave.
+        shed = (
+            jnp.fmin(fall / state.scale, old_value - state.value + noise)
+            if method.reads_values
+            else fall / state.scale
+        )
+        shed = jnp.where(event.stepped, jnp.fmax(shed, 0), 0).astype(monitor.fallen.dtype)
+        monitor = monitor._replace(fallen=monitor.fallen + shed)
 
     norm, tolerance = sizes.gradient / state.scale, stopping.threshold(setup, monitor, state.value)
     passes = event.arrived & (norm <= tolerance) & (norm < jnp.inf)
@@ -161,28 +188,32 @@ def _judge(
     status = first_of(
         (event.broken | ~jnp.isfinite(sizes.x_size), Status.NON_FINITE),
         (event.arrived & monitor.unbounded, Status.UNBOUNDED),
-        (passes & ~state.is_estimate, Status.CONVERGED),
+        (passes & ~state.is_estimate & (not method.confirms), Status.CONVERGED),
         *((event.stepped & holds, code) for holds, code in small),
     )
 
-    pace = state.pace and _keep_pace(state, event, step, norm / tolerance)
+    pace = state.pace and _keep_pace(state, event, step, fall, norm / tolerance)
     stalled = event.arrived & monitor.is_stalled(state.nit)
     out_of_range = event.arrived & (scaling.better_scale(setup, state, g_g) != state.scale)
+    proposes = passes & method.confirms
     phase = first_of(
         (event.unbounded, Phase.UNBOUNDED),
         (event.failed, Phase.FAILED),
-        (out_of_range, Phase.OUT_OF_RANGE),
+        (out_of_range & ~proposes, Phase.OUT_OF_RANGE),
         (interpolation.needs_refresh(state, decisive=passes | stalled), Phase.REFRESH),
+        (proposes, Phase.PROPOSED),
         (stalled, Phase.STALLED),
+        (method.rescales and event.stepped & (state.nit >= monitor.inquiry.due_at), Phase.DOUBTED),
         (pace is not None and event.arrived & pace.slow, Phase.LOOK),
         otherwise=Phase.SEARCH,
     )
+    if method.checks:
+        monitor = monitor.asking(passed=passes)
     return state.replace(monitor=monitor, pace=pace, status=status, phase=phase)
 
 
-def _keep_pace(state: State, event: Event, step: Step, excess: jax.Array) -> Pace:
+def _keep_pace(state: State, event: Event, step: Step, fall: jax.Array, excess: jax.Array) -> Pace:
     it, pace = step.it, state.pace
-    fall = -it.step * (it.old_slope + it.slope) / 2
     misfit = abs(it.change + fall) - it.noise
     pace = select(event.stepped, pace.after_step(fall=fall, misfit=misfit, g_g=it.g_g), pace)
     return select(event.arrived & state.is_under_review, pace.review(state.njev, excess), pace)

@@ -11,7 +11,7 @@ from jaxcg._base.checks import NEVER
 from jaxcg._base.status import first_of
 from jaxcg._core import iteration, scaling, stall
 from jaxcg._core.setup import Setup
-from jaxcg._core.state import PASSES, Phase, State
+from jaxcg._core.state import CHECKS, PASSES, Phase, State
 from jaxcg._core.stopping import unfinished
 
 STAGES: dict[Phase, Callable[[Setup, State], State]] = {
@@ -34,7 +34,7 @@ def advance(setup: Setup, state: State, pause: Any, gradients: Any) -> State:
 
 
 def run(setup: Setup, state: State, pause: Any) -> State:
-    """Passes and stages in one program, until the end or a look, or until `nit` is `pause`."""
+    """Passes and stages in one program, until the end, a look, a check or `nit` is `pause`."""
     stages = list(dict.fromkeys(STAGES.values()))
     branches: list[Any] = [
         *(functools.partial(stage, setup) for stage in stages),
@@ -51,8 +51,8 @@ def run(setup: Setup, state: State, pause: Any) -> State:
 
 
 def _is_due(setup: Setup, state: State, pause: Any) -> jax.Array:
-    """A look, and the run under another method that may follow it, are left to the caller."""
-    due = unfinished(setup, state, pause)
+    """A check, a look, and a run under another method are left to the caller."""
+    due = unfinished(setup, state, pause) & ~state.is_in(*CHECKS)
     if state.pace is None:
         return due
     return due & ~state.is_in(Phase.LOOK) & (state.pace.aided == setup.method.aided)

@@ -23,6 +23,7 @@ class Taken(NamedTuple):
     g_g: jax.Array
     rate: jax.Array
     confirmed: jax.Array  # it has just held its own against plain CG
+    needed: jax.Array  # a stop was refused for bad scaling, so it need win no race
 
 
 class Pace(NamedTuple):
@@ -63,12 +64,17 @@ class Pace(NamedTuple):
                 g_g=full(0),
                 rate=full(0),
                 confirmed=jnp.bool_(False),
+                needed=jnp.bool_(False),
             ),
         )
 
     @property
     def aided(self) -> jax.Array:
         return (self.taken.kind != 0) | (self.taken.memory != 0)
+
+    def in_need(self) -> "Pace":
+        taken = self.taken._replace(needed=jnp.bool_(True))
+        return self._replace(taken=taken, drift=jnp.full_like(self.drift, jnp.inf))
 
     def after_step(self, *, fall: jax.Array, misfit: jax.Array, g_g: jax.Array) -> "Pace":
         """The fall comes from the slopes, which stay exact where f is lost to rounding."""

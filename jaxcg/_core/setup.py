@@ -16,6 +16,16 @@ from jaxcg.rules._iterate import Rule
 _NOISE_POWER = 0.75  # tuned: long sums lose many rounding units; this is fifty in float32
 
 
+class Costs(NamedTuple):
+    """The most evaluations that each stage of a stop's check takes."""
+
+    glance: int
+    survey: int
+
+
+_FREE = Costs(glance=0, survey=0)
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Method:
     """The settings that shape the compiled program."""
@@ -30,12 +40,19 @@ class Method:
     adds_memory: bool = False  # or quasi-Newton memory
     aided: bool = False  # this is the method with such help
     own_search: bool = False  # the user named none
+    confirms: bool = False  # the user gave no tolerance, so the curvature must confirm a stop
+    rescales: bool = False  # a small run that is stuck or slow takes up its Hessian's inverse
+    costs: Costs = _FREE
     norm: float = math.inf
     gtol_of_value: Callable[[jax.Array], Any] | None = None
 
     @property
     def looks(self) -> bool:
         return self.learns or self.adds_memory
+
+    @property
+    def checks(self) -> bool:
+        return self.confirms or self.rescales
 
     @property
     def noise(self) -> float:
@@ -48,12 +65,13 @@ class Limits(NamedTuple):
 
     gtol: Any
     gtol_rel: Any
-    automatic: Any  # the user gave no tolerance on the gradient
     ftol: Any  # None if unused
     xtol: Any
+    max_step: Any
     nit: Any  # the counts at which this call ends
     nfev: Any
     njev: Any
+    budget: Any  # the evaluations that this call may make
     probes: Any  # values that a pass must be able to afford, so that a limit cuts no probing short
 
 

@@ -1,19 +1,19 @@
 """What to do when a search fails or progress stalls: see whether rounding has taken over.
 
-The default tolerance is strict, and is loosened only on evidence. The solver evaluates the
-gradient a few hundred rounding units away from x. That shows its noise: how much it changes from
-one representable x to the next. A gradient within a few times that is as small as it can be made.
+The solver evaluates the gradient a few hundred rounding units away from x. That shows its noise:
+how much it changes from one representable x to the next. A gradient within a few times that is as
+small as it can be made, which under the default tolerance proposes a stop.
 """
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from jaxcg._base import vectors, xla
-from jaxcg._base.status import Status, first_of
+from jaxcg._base import vectors
+from jaxcg._base.status import Status, first_of, is_among
 from jaxcg._base.vectors import Vector
-from jaxcg._core import stopping
 from jaxcg._core.setup import Setup
 from jaxcg._core.state import Phase, State
 from jaxcg._objective.objective import Evaluation
@@ -23,9 +23,8 @@ _UNITS = 1024  # rounding units in the perturbation,
 _LINEAR = 0.25  # but at most this share of the root of eps, where the gradient is still linear
 _NOISES = 32  # the most that a converged gradient may measure, in units of its noise
 _CHECKS = 12  # checks without progress before the solver gives up
+_LINGERING = 1  # and before a small run is rescaled
 _FAILURES = 5  # failed searches in a row
-_FAR_POWER = 0.3  # a variable has far to go if its Newton step is over eps**this of its size
-_UNSETTLED = 0.3  # the share of the variables that may look so by chance
 _ADRIFT = 1e-3  # a gradient still above this share of the start's is on no floor
 
 
@@ -60,7 +59,10 @@ def perturb(setup: Setup, state: State) -> Vector:
 
     def leaf(x: jax.Array, g: jax.Array) -> jax.Array:
         unit = jnp.maximum(abs(x), least.astype(abs(x).dtype)) * float(jnp.finfo(x.dtype).eps)
-        return x + (_units(setup.method.eps) * unit * jnp.sign(g)).astype(x.dtype)
+        step = _units(setup.method.eps) * unit
+        if setup.limits.max_step is not None:
+            step = jnp.minimum(step, setup.limits.max_step)
+        return x + (step * jnp.sign(g)).astype(x.dtype)
 
     g = setup.domain.reduced_gradient(state.x, state.g)
     return setup.domain.project(tuple(map(leaf, state.x, g)))
@@ -85,14 +87,10 @@ def judge(setup: Setup, state: State, found: Evaluation) -> State:
     low = state.value < monitor.far_below(method.eps, power=1)
     adrift = low & (norm > _ADRIFT * monitor.start_norm)
     at_floor = (norm <= level) & ~adrift
-    # The norm is blind to soft variables behind a stiff one.
-    settled = _unsettled_share(setup, state, found) < _UNSETTLED
-    converged = at_floor & setup.limits.automatic & settled
     long_at_floor = at_floor & (monitor.stalled_checks >= _CHECKS // 2)
     rounding = long_at_floor | (last & (norm <= _NOISES * level))
     status = first_of(
         (~jnp.isfinite(x_size), Status.NON_FINITE),
-        (converged, Status.CONVERGED),
         (last & adrift, Status.UNBOUNDED),
         (rounding & ~adrift, Status.PRECISION_LIMIT),
         (last & (monitor.failures > 0), Status.LINE_SEARCH_FAILED),
@@ -104,28 +102,24 @@ def judge(setup: Setup, state: State, found: Evaluation) -> State:
         idle_steps=jnp.zeros_like(monitor.idle_steps),
         unchecked=jnp.zeros_like(monitor.unchecked),
         stalled_checks=jnp.minimum(monitor.stalled_checks + 1, _CHECKS),
-        loosened=jnp.where(converged, level, 0),
     )
+    phase: Any = Phase.SEARCH
+    if method.checks:  # the curvature has the last word
+        stuck_here = is_among(status, Status.PRECISION_LIMIT, Status.LINE_SEARCH_FAILED)
+        going, proposed = stuck_here | (status == Status.RUNNING), at_floor & method.confirms
+        lingers = method.rescales and state.monitor.stalled_checks == _LINGERING
+        cases = (going & proposed, Phase.PROPOSED), (stuck_here | (going & lingers), Phase.DOUBTED)
+        phase = first_of(*cases, otherwise=phase)
+        ending = first_of((proposed, Status.PRECISION_LIMIT), otherwise=status)
+        monitor = monitor.asking(passed=False, ending=ending)
+        status = first_of((going, Status.RUNNING), otherwise=status)
     # Interpolated steps never fail, so they could hide for ever that the run is stuck.
     estimate = state.estimate and state.estimate._replace(allowed=state.estimate.allowed & ~stuck)
-    return state.entering(Phase.SEARCH).replace(
+    return state.replace(
+        phase=jnp.int32(phase),
         estimate=estimate,
         monitor=monitor,
         status=status,
         nfev=state.nfev + method.reads_values,
         njev=state.njev + 1,
     )
-
-
-def _unsettled_share(setup: Setup, state: State, found: Evaluation) -> jax.Array:
-    """The share of the variables that, by their own curvature, still have far to go."""
-    eps, domain = setup.method.eps, setup.domain
-    far = eps**_FAR_POWER / (_units(eps) * eps)  # in perturbations
-    tolerance = stopping.threshold(setup, state.monitor, state.value) * state.scale
-    g = xla.unshared(domain.reduced_gradient(state.x, state.g))
-    shift = domain.tangent(state.x, state.g, xla.unshared_difference(found.g, state.g))
-    counts = (
-        xla.count(abs(slope) > jnp.maximum(far * abs(change), tolerance), tolerance.dtype)
-        for slope, change in zip(g, shift, strict=True)
-    )
-    return vectors.total(counts) / float(sum(leaf.size for leaf in g))

@@ -38,12 +38,17 @@ class Phase(enum.IntEnum):
     UNBOUNDED = enum.auto()  # a trial was so low that f seems unbounded
     OUT_OF_RANGE = enum.auto()  # g.g is about to overflow or underflow
     STALLED = enum.auto()  # the gradient may be at its rounding level
-    LOOK = enum.auto()  # the run is slow; the runtime does this one
+
+    # A stage that measures the curvature, which the runtime does, because:
+    LOOK = enum.auto()  # the run is slow
+    PROPOSED = enum.auto()  # the gradient is small, or at its rounding level
+    DOUBTED = enum.auto()  # a glance has not confirmed that stop, or the run is stuck
 
 
 RESTARTS = Phase.START, Phase.SETTLE, Phase.RESCALE, Phase.ADOPT  # the direction starts afresh
 ANCHORS = *RESTARTS, Phase.REFRESH  # the point is chosen already, and is adopted if finite
 PASSES = *ANCHORS, Phase.SEARCH
+CHECKS = Phase.PROPOSED, Phase.DOUBTED
 OWED = Phase.START, Phase.OUT_OF_RANGE, Phase.RESCALE, Phase.ADOPT  # x has no usable evaluation
 
 
@@ -144,7 +149,7 @@ def initial_state(setup: Setup, x0: Vector, value_dtype: Any, aux_types: Any = (
         line=line,
         search=setup.method.search.begin(line, None),
         estimate=Estimate.initial(dtype) if setup.method.interpolates else None,
-        monitor=Monitor.initial(dtype, value_dtype),
+        monitor=Monitor.initial(dtype, value_dtype, vectors.size(x)),
         pace=Pace.initial(dtype, early=setup.method.adds_memory) if setup.method.looks else None,
         phase=jnp.int32(Phase.START),
         status=jnp.int32(Status.RUNNING),

@@ -1,8 +1,11 @@
 """Between the vectors and the line search: place a trial point, and reduce it to scalars."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
+from jaxcg._base import vectors
 from jaxcg._base.vectors import Vector, select
 from jaxcg._core.direction import make_step
 from jaxcg._core.setup import Setup
@@ -26,6 +29,7 @@ def probe(setup: Setup, state: State) -> State:
 
     def once(carry: tuple[Search, jax.Array]) -> tuple[Search, jax.Array]:
         search, count = carry
+        search = search._replace(step=shorten(setup, search.step, state.direction.d))
         point = domain.retract(state.x, search.step, state.direction.d)
         linear = domain.linear_change(state.x, state.g, point, search.step * line.slope)
         change = (setup.objective.value(point) - state.value) * state.scale
@@ -33,6 +37,18 @@ def probe(setup: Setup, state: State) -> State:
 
     search, count = jax.lax.while_loop(wanted, once, (state.search, jnp.int32(0)))
     return state.replace(search=search, nfev=state.nfev + count)
+
+
+def shorten(setup: Setup, step: Any, d: Vector) -> Any:
+    """To `max_step`."""
+    if setup.limits.max_step is None:
+        return step
+    return jnp.minimum(step, setup.limits.max_step / vectors.max_abs(d))
+
+
+def restrain(setup: Setup, state: State) -> State:
+    step = shorten(setup, state.search.step, state.direction.d)
+    return state.replace(search=state.search._replace(step=step))
 
 
 def _length(state: State) -> jax.Array:
@@ -73,6 +89,9 @@ def measure(setup: Setup, state: State, point: Vector, found: Evaluation) -> tup
         point=point,
         new_g=found.g,
     )
+    if setup.limits.max_step is not None:  # it is found again, perhaps with other rounding
+        longest = shorten(setup, jnp.inf, state.direction.d)
+        trial = trial._replace(longest=length >= (1 - setup.method.noise) * longest)
     return trial, step._replace(it=step.it._replace(change=change))
 
 

@@ -14,7 +14,7 @@ from jaxcg._objective.objective import Objective
 
 # Tuned: the power of eps that a difference moves x by. It is a little above the root that would
 # balance the errors, since a gradient's rounding error is that of its largest terms.
-_STEP_POWER = 0.4
+STEP_POWER = 0.4
 
 
 def product(objective: Objective, x: Vector, scale: Any, v: Vector) -> Vector:
@@ -37,10 +37,13 @@ def has_forward_mode(objective: Objective, x: Vector) -> bool:
     return facts["forward mode"]
 
 
-def beside(domain: Domain, x: Vector, v: Vector, eps: float) -> tuple[Vector, jax.Array]:
+def beside(
+    domain: Domain, x: Vector, v: Vector, longest: Any = None, size: Any = None, *, eps: float
+) -> tuple[Vector, jax.Array]:
     """The point for a difference along v, and the step that leads there."""
-    size = vectors.max_abs(x)
-    step = eps**_STEP_POWER * jnp.where(size > 0, size, 1) / vectors.max_abs(v)
+    size = vectors.max_abs(x) if size is None else size
+    length = eps**STEP_POWER * jnp.where(size > 0, size, 1)
+    step = (length if longest is None else jnp.minimum(length, longest)) / vectors.max_abs(v)
     step = jnp.where(jnp.isfinite(step), step, 1)
     return domain.retract(x, step, v), step
 

@@ -10,6 +10,8 @@ from jaxcg._base.vectors import Vector
 from jaxcg._objective.objective import Objective
 from jaxcg._objective.staging import Staged
 
+_KINKS = {"abs": "abs", "max": "maximum", "min": "minimum", "clamp": "clip"}
+
 # All tuned.
 _BACKWARD = 3  # a gradient costs this many values
 _TRIPS = 10  # of a while loop, whose count is not known
@@ -51,6 +53,30 @@ def _reshaped(jaxpr: Any, variable: Any) -> tuple[int, ...] | None:
                 if shape := _reshaped(inner, inner.invars[place]):
                     return shape
     return None
+
+
+def kink_in(objective: Objective) -> str:
+    """The name of an operation with a kink in f, or "" if there is none."""
+    trace = objective.fun.trace
+    if "kink" not in trace.facts:
+        trace.facts["kink"] = _kink(trace.jaxpr.jaxpr)
+    return trace.facts["kink"]
+
+
+def _kink(jaxpr: Any) -> str:
+    """A kink that is squared is smooth, and a function with its own derivative knows best."""
+    squared = {id(e.invars[0]) for e in jaxpr.eqns if e.primitive.name in ("integer_pow", "square")}
+    for equation in jaxpr.eqns:
+        name = equation.primitive.name
+        if name in _KINKS:
+            out = equation.outvars[0]
+            if out.aval.dtype.kind == "f" and id(out) not in squared:
+                return _KINKS[name]
+        elif not name.startswith("custom_") and not squared & set(map(id, equation.outvars)):
+            for inner in jaxprs_in_params(equation.params):
+                if found := _kink(inner):
+                    return found
+    return ""
 
 
 def gradient_flops(objective: Objective) -> float:

@@ -14,6 +14,7 @@ from jaxcg._precondition.base import Fixed, Identity, Preconditioner
 from jaxcg._precondition.learned import banded, multilevel
 from jaxcg._precondition.learned.grids import Grid
 from jaxcg._precondition.quasi_newton import Capacity, QuasiNewton
+from jaxcg._precondition.rescalable import Rescalable
 from jaxcg.line_search import StrongWolfe
 from jaxcg.line_search import _names as searches
 from jaxcg.line_search._base import LineSearch, Searcher
@@ -112,6 +113,9 @@ def choose(
         )
     # Half precision's products are too rough to learn from, or to interpolate between.
     helps = automatic and memory != "all" and search.reads_values and not vectors.is_half(eps)
+    rescales = (
+        memory == "all" and objective is not None and learn is not False and search.reads_values
+    )
     straight = isinstance(preconditioner, Fixed) and not memory and type(domain) is Domain
     method = Method(
         rule=_QuasiNewtonRule() if automatic and memory else function,
@@ -120,11 +124,14 @@ def choose(
         interpolates=may_interpolate and helps and line_search is None and straight,
         probes=may_probe and search.probes > 0,
         reads_values=search.reads_values,
-        learns=helps and plain if learn is None else learn,
+        learns=helps and plain if learn is None else learn and not rescales,
+        rescales=rescales,
         adds_memory=helps and open_memory and bool(_memory(x, _flops(objective), _ON_HOST.size)),
         own_search=line_search is None,
     )
-    if memory:
+    if memory == "all" and objective is not None:
+        preconditioner = Rescalable()
+    elif memory:
         preconditioner = QuasiNewton(inner=preconditioner, capacity=memory)
     return Choice(method=method, preconditioner=preconditioner)
 

@@ -5,6 +5,7 @@ one loop without changing its path, so their length does not affect the answer. 
 run between them, so each is compiled only if it is needed.
 """
 
+import math
 import time
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
@@ -18,7 +19,7 @@ from jaxcg._base.status import Status
 from jaxcg._base.vectors import Vector
 from jaxcg._core import loop
 from jaxcg._core.setup import Setup
-from jaxcg._core.state import Phase, State
+from jaxcg._core.state import OWED, Phase, State
 from jaxcg._core.stopping import unfinished
 from jaxcg._runtime import aid as aids
 from jaxcg._runtime import auto
@@ -27,6 +28,7 @@ from jaxcg._runtime.job import Job
 from jaxcg._runtime.look import look
 from jaxcg._runtime.processes import agree, spans_processes
 from jaxcg._runtime.result import Summary, incomplete, report
+from jaxcg._runtime.stop import check
 
 # All tuned.
 _SECONDS = 1  # for a chunk, so that a Ctrl-C is taken soon
@@ -58,22 +60,31 @@ def run_in_chunks(
     state: State,
     on_step: Callable[[State, Summary], bool] | None = None,
     watchers: Sequence[Watcher] = (),
+    deadline: float = math.inf,
 ) -> tuple[State, Summary]:
-    """Run `state`, which is donated, to its end. `on_step` returns True to stop it."""
+    """Run `state`, which is donated, to its end. `on_step` returns True to stop it.
+
+    `deadline` is a time by `time.perf_counter`.
+    """
     shared, seconds = spans_processes((state.x, job.setup)), _chunk_seconds(state.x)
     pause = int(state.nit) + 1 if on_step else NEVER
     if state.aid is not None and not state.pace.aided:  # a traced call left room for one
         state = state.replace(aid=None)
+    stages = loop.STAGES | check.stages(job.setup.method)
     while True:
         pass_seconds = job.programs.pass_seconds.get(_help_in(state))
-        passes = agree(_chunk_length(seconds, pass_seconds), shared)
+        left = (deadline - time.perf_counter()) / 2  # half, since passes may slow down
+        passes = agree(_chunk_length(min(seconds, left), pass_seconds), shared)
         state, news = run_chunk(job, state, pause=pause, gradients=passes)
+        late = deadline < math.inf and agree(time.perf_counter() >= deadline, shared)
+        if late := late and news.going and news.phase not in OWED:
+            news = news._replace(going=False, due=False)
         if news.due and news.phase == Phase.LOOK:
             room = auto.growing_room(job.setup, state.x)
             state = look(OnHost(job.programs), job.setup, state, room)
             continue
-        if news.due and news.phase in loop.STAGES:
-            staged = job.call(loop.STAGES[news.phase], state.replace(aid=None), donate=True)
+        if news.due and news.phase in stages:
+            staged = job.call(stages[news.phase], state.replace(aid=None), donate=True)
             state = staged.replace(aid=state.aid)
             continue
 
@@ -83,6 +94,8 @@ def run_in_chunks(
             lean = state.replace(aid=None)
             summary = job.call(report, lean, complete=not news.incomplete, with_jac=not shares)
             summary = summary._replace(jac=state.g) if shares else summary
+        if late and summary and int(summary.status) == Status.RUNNING:
+            summary = summary._replace(status=jnp.full_like(summary.status, Status.MAX_TIME))
         if on_step and summary and news.nit >= pause:
             pause = news.nit + 1
             stop = agree(on_step(state, summary), shared)

@@ -1,8 +1,8 @@
 """Derivatives of the solution, by the implicit function theorem.
 
 At a minimum the free variables' gradient is zero, so H dx = -(dg/dp) dp, and variables held by a
-bound move with it. The system is solved by linear CG on Hessian-vector products. Every tangent
-is NaN if the minimisation failed, or if that solve does.
+bound move with it. The system is solved from Hessian-vector products. Every tangent is
+NaN if the minimisation failed, or if that solve does.
 """
 
 import functools
@@ -12,18 +12,20 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 
 from jaxcg._base import vectors
-from jaxcg._base.vectors import Vector, dot, zero_where
+from jaxcg._base.vectors import Vector, zero_where
 from jaxcg._domain.base import Domain
-from jaxcg._objective.objective import Objective
-from jaxcg._precondition.base import Preconditioner
+from jaxcg._objective import differences, hessian
+from jaxcg._objective.objective import Evaluation, Objective
+from jaxcg._precondition.base import Identity, Preconditioner
+from jaxcg._precondition.learned import diagonal
+from jaxcg._precondition.learned.probing import Site
+from jaxcg._runtime import linear
+from jaxcg._runtime.linear import Operator
 
-Operator = Callable[[Vector], Vector]
-
-# The linear solve, all tuned. The powers are of eps, and bound the squared relative residual.
-_AIM_POWER, _ACCEPT_POWER = 1.5, 0.6
-_LEAST_STEPS, _STEPS_PER_UNKNOWN, _MOST_STEPS = 100, 20, 100_000
+_EVEN = 10  # tuned: scales within this factor are mostly noise, which would slow the solve
 
 
 class Problem(NamedTuple):
@@ -45,32 +47,38 @@ def differentiable(problem: Problem, solution: Solution, success: jax.Array) -> 
     return solution
 
 
-@differentiable.defjvp
+@functools.partial(differentiable.defjvp, symbolic_zeros=True)
 def _tangents(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
     problem, _, success = primals
-    objective, d_objective = problem.objective, tangents[0].objective
     solution = differentiable(*primals)  # so that higher derivatives see x move
-    x, g = solution.x, vectors.conjugate(solution.jac)
-    held, d_held = problem.domain.sensitivity(x, g, tangents[0].domain)
+    objective, x, g = problem.objective, solution.x, vectors.conjugate(solution.jac)
+    d_domain = jax.tree.map(_instantiated, tangents[0].domain)
+    held, d_held = problem.domain.sensitivity(x, g, d_domain)
+    build, data, d_data = _moving_part(objective, tangents[0].objective)
+    exact, eps = hessian.has_forward_mode(objective, x), vectors.epsilon(x)
 
     def free(v: Vector) -> Vector:
         return v if held is None else zero_where(held, v)
 
-    def evaluate(objective: Any, x: Vector) -> Any:
-        return objective.evaluate(x)
-
-    _, push = jax.jvp(evaluate, (objective, x), (d_objective, d_held))
-    _, hessian = jax.linearize(lambda x: objective.evaluate(x).g, x)
-
-    def system(v: Vector) -> Vector:
-        return free(hessian(vectors.cast_like(free(v), x)))
-
     def precondition(v: Vector) -> Vector:
         return free(problem.preconditioner.apply(None, x, v))
 
-    d_free = free(_solve(system, precondition, free(push.g), vectors.epsilon(x)))
+    roots = _scales(*jax.lax.stop_gradient((objective, x)), free)
+    changed: Callable[[Vector, Vector], Evaluation]
+    if exact:
+        bend = jax.linearize(lambda x: objective.evaluate(x).g, x)[1]
+        changed = jax.linearize(lambda data, x: build(data).evaluate(x), data, x)[1]
+    else:
+        bend = functools.partial(differences.product, objective, x, roots=roots)
+        changed, eps = differences.push(build, data, x, roots), eps**differences.PRECISION_POWER
+
+    def system(v: Vector) -> Vector:
+        return free(bend(vectors.cast_like(free(v), x)))
+
+    push, given = changed(d_data, d_held), not isinstance(problem.preconditioner, Identity)
+    d_free = free(_solve(system, free(push.g), roots, precondition if given else None, eps))
     d_x = vectors.subtract(d_held, vectors.cast_like(d_free, x))
-    _, moved = jax.jvp(evaluate, (objective, x), (d_objective, d_x))
+    moved = changed(d_data, d_x)
     # The free variables' gradient is zero, so f needs no linear solve.
     d_fun = push.value.astype(solution.fun.dtype)
     d_jac = vectors.cast_like(vectors.conjugate(moved.g), x)
@@ -84,48 +92,56 @@ def _tangents(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
     return solution, jax.tree.map(void, tangent)
 
 
-def _solve(system: Operator, precondition: Operator, b: Vector, eps: float) -> Vector:
+def _instantiated(tangent: Any) -> Any:
+    return jnp.zeros(tangent.shape, tangent.dtype) if isinstance(tangent, SymbolicZero) else tangent
+
+
+def _moving_part(
+    objective: Objective, change: Any
+) -> tuple[Callable[[Vector], Objective], Any, Any]:
+    """The data that has tangents, and a function that puts it back. The rest may allow none."""
+    leaves, structure = jax.tree.flatten(objective)
+    tangents = dict(enumerate(jax.tree.leaves(change)))
+    places = [i for i, t in tangents.items() if not isinstance(t, SymbolicZero)]
+    places = [i for i in places if tangents[i].dtype != jax.dtypes.float0]
+
+    def build(data: Vector) -> Objective:
+        new = dict(zip(places, data, strict=True))
+        return jax.tree.unflatten(structure, [new.get(i, leaf) for i, leaf in enumerate(leaves)])
+
+    return build, tuple(jnp.asarray(leaves[i]) for i in places), tuple(tangents[i] for i in places)
+
+
+def _scales(objective: Objective, x: Vector, free: Operator) -> Vector:
+    """The roots of the weights that balance the free variables' Hessian."""
+    exact = hessian.has_forward_mode(objective, x)
+
+    def multiply(v: Vector, weights: Vector) -> Vector:
+        if exact:
+            return free(hessian.product(objective, x, 1.0, free(v)))
+        return free(differences.product(objective, x, free(v), tuple(map(jnp.sqrt, weights))))
+
+    site = Site(domain=Domain(), x=x, g=vectors.widen(x), seed=jnp.int32(0))
+    roots = tuple(map(jnp.sqrt, diagonal.equilibrate(site, multiply, by_sizes=not exact).weights))
+    least = 1 / vectors.max_abs(tuple(1 / root for root in roots))
+    even = vectors.max_abs(roots) <= _EVEN * least
+    return tuple(jnp.where(even, least.astype(root.dtype), root) for root in roots)
+
+
+def _solve(
+    system: Operator, b: Vector, roots: Vector, given: Operator | None, eps: float
+) -> Vector:
     """A linear solve that JAX can transpose. It works on real parts, where H is symmetric."""
     split, join = vectors.real_parts, functools.partial(vectors.from_real_parts, like=b)
+    roots = tuple(root for root, leaf in zip(roots, b, strict=True) for _ in split((leaf,)))
+
+    def on_parts(operator: Operator) -> Operator:
+        return lambda v: split(operator(join(v)))
 
     def run(product: Operator, rhs: Vector) -> Vector:
-        return _linear_cg(product, lambda v: split(precondition(join(v))), rhs, eps)
-
-    def product(v: Vector) -> Vector:
-        return split(system(join(v)))
+        return linear.solve(product, rhs, roots, given and on_parts(given), eps)
 
     # The transpose needs every leaf to depend on the tangents, even one that is simply zero.
     tie = 0 * vectors.total(map(jnp.sum, split(b)))
     rhs = tuple(part + tie.astype(part.dtype) for part in split(b))
-    return join(jax.lax.custom_linear_solve(product, rhs, run, symmetric=True))
-
-
-def _linear_cg(product: Operator, precondition: Operator, b: Vector, eps: float) -> Vector:
-    """The solution, or NaN unless the matrix proved positive and the residual small.
-
-    `jax.scipy.sparse.linalg.cg` reports neither, and its products fail on an explicit mesh.
-    """
-    unit = vectors.max_abs(b)
-    unit = jnp.where(unit > 0, unit, 1)
-    b = vectors.scale(1 / unit, b)
-    b_b, limit = dot(b, b), min(_LEAST_STEPS + _STEPS_PER_UNKNOWN * vectors.size(b), _MOST_STEPS)
-
-    def going(carry: Any) -> jax.Array:
-        _, r, _, _, count = carry
-        return (dot(r, r) > eps**_AIM_POWER * b_b) & (count < limit)
-
-    def step(carry: Any) -> Any:
-        v, r, d, r_z, count = carry
-        bent = product(d)
-        curvature = dot(d, bent)
-        length = jnp.where(curvature > 0, r_z / curvature, np.nan)
-        v, r = vectors.move(v, length, d), vectors.move(r, -length, bent)
-        z = precondition(r)
-        new_r_z = dot(r, z)
-        return v, r, vectors.move(z, new_r_z / r_z, d), new_r_z, count + 1
-
-    z = precondition(b)
-    v = jax.lax.while_loop(going, step, (vectors.zeros_like(b), b, z, dot(b, z), 0))[0]
-    residual = vectors.subtract(b, product(v))
-    solved = dot(residual, residual) <= eps**_ACCEPT_POWER * b_b
-    return vectors.scale(jnp.where(solved, unit, np.nan), v)
+    return join(jax.lax.custom_linear_solve(on_parts(system), rhs, run, symmetric=True))

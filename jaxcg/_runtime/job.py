@@ -11,6 +11,7 @@ from jaxcg._base.pytrees import Layout
 from jaxcg._base.vectors import Vector
 from jaxcg._core.setup import Setup
 from jaxcg._core.state import State
+from jaxcg._objective.inspection import kink_in
 from jaxcg._runtime.programs import Programs
 from jaxcg._runtime.result import Result, Summary
 
@@ -42,6 +43,7 @@ class Job:
             success=summary.success,
             status=summary.status,
             gtol=summary.gtol,
+            grad_norm=summary.grad_norm,
             history=summary.history,
             state=state,
             _x=state.x if x is None else x,
@@ -50,6 +52,7 @@ class Job:
             _frozen=self.frozen,
             _layout=self.layout,
             _aux_skeleton=self.setup.objective.aux_types()[0],
+            _kink=kink_in(self.setup.objective),
         )
 
 

@@ -6,6 +6,8 @@
   more slowly than it did before, plain CG is first given the race, and if f falls more slowly too
   it is dropped.
 
+If a stop was refused for bad scaling, the preconditioner is needed: it is adopted and kept.
+
 A look that changes nothing leaves the iteration as it was, and the next comes much later.
 """
 
@@ -53,6 +55,7 @@ class _Outlook(NamedTuple):
     doubtful: Any  # of that
     regressed: Any
     current: Any  # the Hessian is as it was when that was measured
+    needed: Any
     has_memory: Any
     fall: Any
 
@@ -83,14 +86,14 @@ def look(
     memory = room.memory if aid is None or aid.pairs is None else aid.room.memory
     measures = (outlook.products >= most_products(state.x)) & ~outlook.regressed
     measures &= outlook.doubtful | ~outlook.current
-    measures &= (outlook.has_memory | (not memory)) & learns
+    measures &= (outlook.has_memory | outlook.needed | (not memory)) & learns
 
     def measure(control: Control, found: Found) -> Found:
         gauge = Gauge.at(control, setup, state, room, gradient)
         found = control.when(
             ~outlook.doubtful, lambda c, f: gauge.learn(c, f, outlook.widest), found
         )
-        races = outlook.doubtful | (~outlook.helped & (found.kind != Kind.NONE))
+        races = outlook.doubtful | outlook.needed | (~outlook.helped & (found.kind != Kind.NONE))
         rival = outlook.fall / (1 << (found.depth.clip(_SHALLOW, _DEEP) - _SHALLOW))
         rival *= 1 + (_BURST - 1) * outlook.doubtful
         return control.when(races, lambda c, f: gauge.race(c, f, rival), found)
@@ -126,14 +129,16 @@ def _assess(setup: Setup, state: State, *, price: int) -> _Outlook:
     pace, taken, limits = state.pace, state.pace.taken, setup.limits
     left = jnp.minimum(limits.njev - state.njev, limits.nfev - state.nfev)
     products, helped = (left - _SPARE) // price, taken.kind != Kind.NONE
+    on_trial = helped & ~taken.needed
     slower = pace.fallen < _REGRESSED * taken.fall * (state.njev - taken.njev)
     return _Outlook(
         products=products,
         # A band may cost as much as the run has so far, so at worst it doubles the cost.
         widest=(jnp.minimum(state.njev // price, products - 1 - race.STEPS) - 1) // 2,
         helped=helped,
-        doubtful=helped & (pace.rate < taken.rate) & ~taken.confirmed,
-        regressed=helped & slower & (pace.least_g_g > _FLATTER * taken.g_g),
+        needed=taken.needed,
+        doubtful=on_trial & (pace.rate < taken.rate) & ~taken.confirmed,
+        regressed=on_trial & slower & (pace.least_g_g > _FLATTER * taken.g_g),
         current=helped & (pace.drift < _DRIFT),
         has_memory=taken.memory != 0,
         fall=pace.fall,
@@ -149,7 +154,7 @@ def _decide(state: State, verdict: _Verdict, *, memory: Capacity) -> State:
         verdict.changed,
     )
     pairs = jnp.int32(-1 if memory == "all" else memory)
-    restart, unhelped = changed | (old.memory != pairs), old.kind == Kind.NONE
+    restart, unhelped = changed | old.needed | (old.memory != pairs), old.kind == Kind.NONE
 
     unaided = old._replace(njev=njev, fall=pace.fall, g_g=pace.least_g_g, rate=pace.rate)
     taken = select(unhelped, unaided, old)._replace(

@@ -19,9 +19,9 @@ from jaxcg._precondition.learned.probing import Learner, Site
 from jaxcg._precondition.learned.race import Race
 from jaxcg._runtime.auto import Room
 from jaxcg._runtime.controls import Control
+from jaxcg._runtime.stop.distance import drowning
 
 L = TypeVar("L", bound=Learner)
-_JITTER = 64  # tuned: in rounding units
 Gradient = Callable[[Vector], Vector]
 
 
@@ -64,6 +64,7 @@ class Gauge:
     site: Site
     multiply: Callable[[Vector], Vector]
     room: Room
+    needed: Any  # each variable must get its scale, and the candidate need not win its race
     opaque: bool  # the objective has no trace, which would show the shape of a flattened grid
 
     @classmethod
@@ -77,11 +78,13 @@ class Gauge:
         def multiply(v: Vector) -> Vector:
             if gradient is None:
                 return control.call(_product, setup, x, scale, v)
-            point, step = control.call(hessian.beside, setup.domain, x, v, eps=setup.method.eps)
+            along = setup.domain, x, v, setup.limits.max_step
+            point, step = control.call(hessian.beside, *along, eps=setup.method.eps)
             return control.call(hessian.difference, here, gradient(point), step)
 
         site = Site(domain=setup.domain, x=x, g=state.g, seed=state.njev)
-        return cls(site=site, multiply=multiply, room=room, opaque=setup.objective is None)
+        needed, opaque = control.read(state.pace.taken.needed), setup.objective is None
+        return cls(site=site, multiply=multiply, room=room, needed=needed, opaque=opaque)
 
     def learn(self, control: Control, found: Found, widest: Any) -> Found:
         """A band if there is one no wider than that, and otherwise a scaling."""
@@ -92,7 +95,8 @@ class Gauge:
             found = found._replace(width=width, apart=apart)
             narrow = (found.width > 0) & (found.width <= self.room.width) & (found.width <= widest)
             found = control.when(narrow, self._band, found)
-        return control.when(~narrow, self._scaling, found)
+        found = control.when(~narrow, self._scaling, found)
+        return control.when(self.needed, self._hush, found)
 
     def race(self, control: Control, found: Found, rival: Any) -> Found:
         candidate = found.learned.replace(kind=found.kind)
@@ -105,7 +109,13 @@ class Gauge:
         start = control.call(Race.start, self.site)
         heat = control.repeat(lambda heat: control.read(heat.going), once, start)
         won, count = control.read((heat.won, heat.spent))
-        return found._replace(won=won, first_step=heat.first_step, products=found.products + count)
+        return found._replace(
+            won=won | self.needed, first_step=heat.first_step, products=found.products + count
+        )
+
+    def _hush(self, control: Control, found: Found) -> Found:
+        weights = control.call(_hushed, self.site, found.learned.weights)
+        return found._replace(learned=found.learned.replace(weights=weights))
 
     def _band(self, control: Control, found: Found) -> Found:
         capacity = int(found.width) if self.room.grows else self.room.width
@@ -136,7 +146,7 @@ class Gauge:
 
     def _diagonal(self, control: Control, found: Found) -> Found:
         scales, found = self._run(
-            control, diagonal.Equilibration.start, found, found.learned.weights
+            control, diagonal.Equilibration.start, found, found.learned.weights, self.needed
         )
         kind = control.read(scales.uneven) * np.int32(Kind.DIAGONAL)
         return found._replace(learned=found.learned.replace(weights=scales.weights), kind=kind)
@@ -156,16 +166,14 @@ class Gauge:
 
 
 def _product(setup: Setup, x: Vector, scale: jax.Array, v: Vector) -> Vector:
-    return hessian.product(setup.objective, tuple(map(_off_zero, x)), scale, v)
+    return hessian.product(setup.objective, probing.off_zero(x), scale, v)
 
 
-def _off_zero(leaf: jax.Array) -> jax.Array:
-    """JAX finds no curvature in `abs(z) ** 2` at a complex zero, as between equal neighbours."""
-    if leaf.dtype.kind != "c":
-        return leaf
-    info = jnp.finfo(leaf.dtype)
-    size = _JITTER * float(info.eps) * abs(leaf) + float(info.tiny) ** 0.5
-    return leaf + size * probing.random_signs(leaf, 0)
+def _hushed(site: Site, weights: Vector) -> Vector:
+    slopes = tuple(map(abs, site.free(site.g)))
+    energy = tuple(g * jnp.sqrt(w) for g, w in zip(slopes, weights, strict=True))
+    loud = drowning(site.x, tuple(map(jnp.multiply, slopes, weights)), energy)
+    return tuple(map(probing.in_range, vectors.zero_where(loud, weights)))
 
 
 def _ask(site: Site, learner: Learner) -> Vector:

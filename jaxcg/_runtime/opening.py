@@ -12,7 +12,7 @@ from jaxcg._base.vectors import Vector
 from jaxcg._core import history as histories
 from jaxcg._core.monitor import Monitor
 from jaxcg._core.setup import Setup
-from jaxcg._core.state import COUNTERS, Estimate, Phase, Signature, State, initial_state
+from jaxcg._core.state import CHECKS, COUNTERS, Estimate, Phase, Signature, State, initial_state
 from jaxcg._objective.objective import Evaluation
 from jaxcg._runtime.aid import recover
 from jaxcg._runtime.job import Job
@@ -103,15 +103,25 @@ def _revalidate(setup: Setup, state: State) -> State:
     """
     method, point = setup.method, setup.domain.project(state.x)
     found = setup.objective.evaluate(point, state.scale, with_value=method.reads_values)
-    again = ended = (state.status != Status.RUNNING) | _is_stale(setup, state, point, found)
-    estimate = state.estimate
+    ended = (state.status != Status.RUNNING) | _is_stale(setup, state, point, found)
+    # The check that was due may belong to another tolerance.
+    ended |= state.is_in(*CHECKS) & (not method.confirms)
+    again, estimate = ended, state.estimate
     if not method.interpolates and estimate is not None:
         again, estimate = ended | state.is_estimate, None
     elif method.interpolates and estimate is None:
         estimate = Estimate.initial(state.scale.dtype)
     phase = jnp.where(state.status == Status.NON_FINITE, Phase.START.value, Phase.REFRESH.value)
-    monitor = Monitor.initial(state.scale.dtype, state.value.dtype)._replace(
+    monitor = Monitor.initial(state.scale.dtype, state.value.dtype, vectors.size(point))
+    inquiry = monitor.inquiry._replace(
+        due_at=monitor.inquiry.due_at + jnp.minimum(state.nit, NEVER - monitor.inquiry.due_at),
+        rescaled=state.monitor.inquiry.rescaled,
+    )
+    monitor = monitor._replace(
+        inquiry=inquiry,
+        fallen=state.monitor.fallen,
         start_norm=state.monitor.start_norm,
+        start_size=state.monitor.start_size,
         f_size=state.monitor.f_size,
         x_size=state.monitor.x_size,
         record_value=state.value,

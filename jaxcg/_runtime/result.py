@@ -1,6 +1,7 @@
 """What a solve returns."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -18,12 +19,9 @@ from jaxcg._core.setup import Setup
 from jaxcg._core.state import State
 from jaxcg._objective.objective import Evaluation
 from jaxcg._precondition.learned.choice import Kind
+from jaxcg._runtime.messages import explain
 
 _SHOWN = 6  # tuned: the entries of an array that fit on a line
-_AT_FLOOR = (
-    "Converged as far as this precision allows: the gradient is at its rounding level, result.gtol."
-    " If the problem is badly scaled, more precision may find a lower f."
-)
 
 
 class Summary(NamedTuple):
@@ -37,6 +35,7 @@ class Summary(NamedTuple):
     status: jax.Array
     success: jax.Array
     gtol: jax.Array
+    grad_norm: jax.Array
     history: histories.History | None
 
 
@@ -64,12 +63,12 @@ def summarise(setup: Setup, state: State, found: Evaluation | None = None) -> Su
     value, g, aux = found or Evaluation(value=state.value, g=state.g, aux=state.aux)
     gtol = stopping.threshold(setup, state.monitor, value)
     status, nfev, njev, history = state.status, state.nfev, state.njev, state.history
+    norm = vectors.norm(setup.domain.reduced_gradient(state.x, g), method.norm) / state.scale
     if found is not None:
         nfev, njev = nfev + 1, njev + method.reads_values
-        norm = vectors.norm(setup.domain.reduced_gradient(state.x, g), method.norm) / state.scale
         status = first_of(
             (~jnp.isfinite(value) | ~jnp.isfinite(norm), Status.NON_FINITE),
-            ((status == Status.RUNNING) & (norm <= gtol), Status.CONVERGED),
+            ((status == Status.RUNNING) & (norm <= gtol) & (not method.confirms), Status.CONVERGED),
             otherwise=status,
         )
         if history is not None:
@@ -91,6 +90,7 @@ def summarise(setup: Setup, state: State, found: Evaluation | None = None) -> Su
         status=status,
         success=succeeded(status),
         gtol=gtol,
+        grad_norm=norm,
         history=history,
     )
 
@@ -106,7 +106,8 @@ class Result:
         nit, nfev, njev: accepted steps, evaluations of f, and of its gradient.
         success: whether a stopping test holds at `x`.
         status, message: a `jaxcg.Status` number, and what it means.
-        gtol: the threshold that was applied to the gradient's norm.
+        grad_norm: the gradient's norm at `x`, less the variables that it presses against a bound.
+        gtol: the threshold that was applied to that norm.
         method: the rule, search, memory and preconditioner that were in use at the end.
         history: the record of the run if `history=True`, otherwise None.
         state: pass it as `state=` to continue.
@@ -119,6 +120,7 @@ class Result:
     success: jax.Array
     status: jax.Array
     gtol: jax.Array
+    grad_norm: jax.Array
     history: histories.History | None
     state: State
     _x: Vector
@@ -127,6 +129,7 @@ class Result:
     _frozen: tuple[jax.Array, ...]
     _layout: Layout = dataclasses.field(metadata={"static": True})
     _aux_skeleton: Skeleton = dataclasses.field(metadata={"static": True})
+    _kink: str = dataclasses.field(metadata={"static": True})
 
     @property
     def x(self) -> Any:
@@ -146,11 +149,9 @@ class Result:
         if is_traced(self.status):
             return "The status is not known while tracing: return the result and read it outside."
 
-        def one(code: int, loosened: float) -> str:
-            return _AT_FLOOR if code == Status.CONVERGED and loosened else Status(code).message
-
-        messages = np.vectorize(one, otypes=[object])(self.status, self.state.monitor.loosened)
-        return messages[()]
+        monitor, tell = self.state.monitor, functools.partial(explain, kink=self._kink)
+        facts = self.status, monitor.loosened, monitor.inquiry.finding, monitor.inquiry.noise
+        return np.vectorize(tell, otypes=[object])(*facts)[()]
 
     @property
     def method(self) -> Any:
@@ -161,14 +162,15 @@ class Result:
         rule = "auto" if given["rule"].startswith("QuasiNewtonRule(") else given["rule"]
         search = given["line search"].partition("(")[0]
 
-        def one(kind: int, pairs: int) -> str:
+        def one(kind: int, pairs: int, rescaled: bool) -> str:
             memory = given["memory"] if not pairs else "all" if pairs < 0 else pairs
             metric = Kind(kind).name.lower() if kind else given["preconditioner"]
+            metric = "dense" if rescaled else metric
             return f"{rule}, {search}, memory {memory}, preconditioner {metric}"
 
         none = np.zeros(np.shape(self.status), int)
         codes = (taken.kind, taken.memory) if taken else (none, none)
-        return np.vectorize(one, otypes=[object])(*codes)[()]
+        return np.vectorize(one, otypes=[object])(*codes, self.state.monitor.inquiry.rescaled)[()]
 
     def __repr__(self) -> str:
         if not isinstance(self.status, jax.Array | np.ndarray | np.generic) or is_traced(self):
@@ -183,10 +185,10 @@ class Result:
         else:
             rows = {"status": Status(int(self.status)).name, "message": self.message}
             rows["method"] = self.method
-        names = ("success", "fun", "gtol", "nit", "nfev", "njev")
+        names = ("success", "fun", "grad_norm", "gtol", "nit", "nfev", "njev")
         rows |= {name: _brief(getattr(self, name)) for name in names}
         rows["x"] = _brief(self._x[0]) if len(self._x) == 1 else f"{len(self._x)} arrays"
-        return "\n".join(f"{name:>7}: {text}" for name, text in rows.items())
+        return "\n".join(f"{name:>9}: {text}" for name, text in rows.items())
 
 
 def _brief(array: Any) -> str:

@@ -15,6 +15,8 @@ class Line(NamedTuple):
     slope: jax.Array  # negative
     d_d: jax.Array  # the direction's squared length
     guess: jax.Array  # a first trial that does not depend on the scale of f or of d
+    length: jax.Array  # the direction's, in a metric that stays as it is
+    reach: jax.Array  # the step that goes as far as recent ones have gone
     noise: jax.Array  # a change this small may be rounding error
     noise_cap: jax.Array  # a change larger than this is real, whatever the evidence
     nit: jax.Array
@@ -27,6 +29,8 @@ class Line(NamedTuple):
             slope=zero(),
             d_d=zero(),
             guess=zero(),
+            length=zero(),
+            reach=zero(),
             noise=zero(),
             noise_cap=zero(),
             nit=jnp.int32(0),
@@ -42,6 +46,7 @@ class Trial(NamedTuple):
     linear: jax.Array  # the change that the first slope predicts
     trapezoid: jax.Array  # the change that both slopes predict
     kinked: Any = False  # the path has turned a corner, as at a bound
+    longest: Any = False  # no longer step is allowed
     exacting: Any = False  # f is quadratic here, so an exact step is worth another trial
     interpolated: Any = False  # the solver takes a point short of this one, whatever the verdict
     overshoot: Any = 1.0  # if this one fell short, the next aims this many times as far as need be

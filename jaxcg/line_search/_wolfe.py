@@ -36,6 +36,11 @@ _LEAPS = 16  # derived: leaps stop growing at 4**16, whose square float32 still 
 _WIDE = 16  # tuned: a bracket whose ends differ by this factor is bisected geometrically
 _INSIDE = 1e-6, 0.999  # tuned: the shares of a bracket between which a trial stays
 
+# Caution, all tuned.
+_FURTHER = 16  # a trial goes at most this many times as far as a step at which f has fallen,
+_BOLD = 1e4  # or further once f has fallen over this many times the usual reach
+_PLUNGE, _STRIDES = 100, 8  # a fall of so many times the linear one is approached again in strides
+
 
 class Bracket(NamedTuple):
     low: Point
@@ -43,6 +48,7 @@ class Bracket(NamedTuple):
     width: jax.Array  # two trials ago, to notice a zoom that crawls
     last_width: jax.Array
     noise: jax.Array  # rounding error seen in f, which cancellation can make large
+    plunge: jax.Array  # the step at which f fell so steeply that it may have crossed a barrier
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,15 +85,19 @@ class _Wolfe(LineSearch):
             width=far,
             last_width=far,
             noise=noise,
+            plunge=zero,
         )
-        informative = -line.guess * line.slope > _CLEAR * jnp.maximum(line.noise, noise)
-        return Search.at(line.guess, value_only=informative & self.probe, own=bracket)
+        step = jnp.minimum(line.guess, _FURTHER * line.reach)
+        informative = -step * line.slope > _CLEAR * jnp.maximum(line.noise, noise)
+        return Search.at(step, value_only=informative & self.probe, own=bracket)
 
     def _probe(self, line: Line, search: Search, change: jax.Array, linear: jax.Array) -> Search:
         fraction = parabola_minimiser(change, linear)
+        aimed = fraction * search.step
         within_reach = jnp.clip(fraction, 1 / _PROBE_REACH, _PROBE_REACH)
         fraction = jnp.where(jnp.isinf(fraction), _CONCAVE, within_reach)
         fraction = jnp.where(jnp.isfinite(change), fraction, _RETREAT)
+        fraction = jnp.minimum(fraction, _furthest(line, search.step, aimed) / search.step)
         # A parabola fitted far from the minimum is a poor guide, and another value is cheap.
         far = (fraction > _PROBE_TRUST) | (fraction < 1 / _PROBE_TRUST)
         informative = -linear * fraction > _CLEAR * jnp.maximum(line.noise, search.own.noise)
@@ -125,15 +135,36 @@ class _Wolfe(LineSearch):
             learnt = jnp.where(noisy, _NOISE_MARGIN * jump, learnt)
             low = select(noisy, high, low)
             high = high._replace(step=jnp.where(noisy, jnp.inf, high.step))
-        bracket = Bracket(
+        bracket = old._replace(
             low=low, high=high, width=old.last_width, last_width=high.step - low.step, noise=learnt
         )
 
         step = _next_step(old, bracket, noise, search.trials)
         spent = (search.trials + 1 >= self.max_trials) | ~((low.step < step) & (step < high.step))
         step = jnp.where(jnp.isinf(high.step) & (step > search.step), trial.overshoot * step, step)
-        accepted, failed = enough & flattened, spent | ~(line.slope < 0)
-        return search.after(trial, accepted=accepted, failed=failed, step=step, own=bracket)
+        step = jnp.where(
+            jnp.isinf(high.step), jnp.minimum(step, _furthest(line, low.step, step)), step
+        )
+        step = jnp.where(
+            low.step < old.plunge, jnp.minimum(step, low.step + old.plunge / _STRIDES), step
+        )
+        accepted = enough & (flattened | (trial.longest & short))
+        failed = spent | ~(line.slope < 0)
+        onward = search.after(trial, accepted=accepted, failed=failed, step=step, own=bracket)
+
+        plunged = (trial.change < _PLUNGE * search.step * line.slope - line.noise_cap) & (
+            old.plunge == 0
+        )
+        own = self._begin(line, learnt).own._replace(plunge=search.step)
+        again = Search.at(search.step / _STRIDES, value_only=False, own=own)
+        return select(plunged, again, onward)
+
+
+def _furthest(line: Line, fallen_to: jax.Array, aimed: jax.Array) -> jax.Array:
+    """A line that bends enough to show a minimum within a probe's reach is believed."""
+    step = jnp.maximum(line.reach, fallen_to)
+    factor = jnp.where(aimed < _PROBE_REACH * fallen_to, _PROBE_REACH, _FURTHER)
+    return step * jnp.maximum(factor, step / line.reach / _BOLD)
 
 
 def _unexplained(jump: jax.Array, line: Line, low: Point, high: Point) -> jax.Array:

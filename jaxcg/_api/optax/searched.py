@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from jaxcg._api.optax import helped
 from jaxcg._api.optax.carried import learned_in, pack, pairs_in, typed_like, unpack
 from jaxcg._api.optax.trees import Carried, flat, leaves_of, tree_like
 from jaxcg._api.optax.unsearched import fixed_step
-from jaxcg._api.options import Options, check_learning, check_memory
+from jaxcg._api.options import Options, check_learning, check_max_step, check_memory
 from jaxcg._base import vectors
 from jaxcg._base.status import Status
 from jaxcg._base.vectors import Vector
@@ -57,6 +58,7 @@ def optimizer(
     line_search: Any = None,
     memory: int | None = None,
     preconditioner: str | bool | None = None,
+    max_step: Any = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Nonlinear CG as an optax optimizer, in place of `optax.lbfgs()`.
 
@@ -72,19 +74,21 @@ def optimizer(
         params = optax.apply_updates(params, updates)
 
     Args:
-        rule, line_search, memory: as for `minimize`.
+        rule, line_search, memory, max_step: as for `minimize`.
         preconditioner: "auto" or False, as for `minimize`. It is learned from `value_fn`.
         learning_rate: a number or a schedule, to do without a search and without `value_fn`. The
             step is then `learning_rate * -g.d / d.d` (Hu and Wan 2013), and "auto" is a rule of
             their family.
     """
+    if max_step is not None:
+        check_max_step(max_step, np.dtype(np.float32))
     if learning_rate is not None:
         if line_search is not None or memory or preconditioner:
             raise ValueError(
                 "learning_rate replaces the line search, which memory and preconditioner need. "
                 "Give learning_rate alone, or leave it out."
             )
-        return fixed_step(rule, learning_rate)
+        return fixed_step(rule, learning_rate, max_step)
     memory = check_memory(memory)
     table.get(rule)  # wrong names fail here, not at the first update
     if line_search is not None:
@@ -97,7 +101,12 @@ def optimizer(
             "the optimizer, or use jaxcg.minimize."
         )
     options = Options(
-        rule=rule, line_search=line_search, memory=memory, preconditioner=preconditioner, gtol=0
+        rule=rule,
+        line_search=line_search,
+        memory=memory,
+        preconditioner=preconditioner,
+        max_step=max_step,
+        gtol=0,
     )
 
     def init(params: Any) -> CGState:

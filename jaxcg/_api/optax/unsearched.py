@@ -102,7 +102,9 @@ def scale_by_cg(rule: Any = "auto") -> optax.GradientTransformation:
     return optax.GradientTransformation(init, update)
 
 
-def fixed_step(rule: Any, learning_rate: Any) -> optax.GradientTransformationExtraArgs:
+def fixed_step(
+    rule: Any, learning_rate: Any, max_step: Any
+) -> optax.GradientTransformationExtraArgs:
     """Hu and Wan's step, `learning_rate * -g.d / d.d`: it descends wherever plain descent would."""
     function = unsearched_rule(rule)
     if not (callable(learning_rate) or isinstance(learning_rate, jax.Array)):
@@ -127,6 +129,8 @@ def fixed_step(rule: Any, learning_rate: Any) -> optax.GradientTransformationExt
         rate = learning_rate(state.count) if callable(learning_rate) else learning_rate
         share = jnp.where(found.d_d > 0, -found.slope / found.d_d, 0)
         step = jnp.where(finite & jnp.isfinite(share), rate * share, 0).astype(share.dtype)
+        if max_step is not None:
+            step = jnp.minimum(step, max_step / vectors.max_abs(found.d)).astype(step.dtype)
         moves = vectors.cast_like(vectors.scale(step, found.d), leaves_of("updates", updates))
         new = FixedStepState(
             count=optax.safe_increment(state.count), last_step=step, carried=carried

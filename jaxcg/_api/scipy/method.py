@@ -55,6 +55,7 @@ def scipy_method(
     memory: int | None = None,
     preconditioner: str | bool | None = None,
     max_evals: int | None = None,
+    max_step: float | None = None,
     tol: float | None = None,
     gtol: float | None = None,
     norm: float = math.inf,
@@ -78,7 +79,7 @@ def scipy_method(
         scipy.optimize.minimize(f, x0, method=jaxcg.scipy_method, options={"rule": "hz"})
 
     Options:
-        rule, line_search, memory: as for `jaxcg.minimize`.
+        rule, line_search, memory, max_step: as for `jaxcg.minimize`.
         preconditioner: "auto" or False, as for `jaxcg.minimize`. It is learned from differences of
             gradients, so by default only if there is a `jac`.
         max_evals: the most calls of `fun`, those for finite differences included.
@@ -118,6 +119,7 @@ def scipy_method(
             rule=rule,
             line_search=_search(line_search, c1, c2),
             memory=memory,
+            max_step=max_step,
             preconditioner=_learning(preconditioner, differences),
             gtol=checks.real("gtol", gtol),
             norm=norm,

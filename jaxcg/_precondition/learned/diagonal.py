@@ -7,7 +7,8 @@ their own noise, so their covariance says whether another round is worth its cos
 
 import functools
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +24,7 @@ _EVEN = 0.5  # the variables need no scaling,
 _BALANCED = 0.5  # or no more of it
 _EXACT = 0.02  # the two products differ so little that the Hessian is as good as diagonal
 _OUTLIER = 30  # a row this many times the usual length needs scaling, however few are like it
+_LEVEL = 30  # and in an exhaustive search so does one that is this many times shorter
 _SAMPLE = 20_000
 _LEAST_LAST = 0.4  # a short row in the last round is mostly chance, and to trust it does harm
 
@@ -33,10 +35,11 @@ class Equilibration(NamedTuple):
     spent: jax.Array  # products
     closing: jax.Array  # the last round has two more products, to average the noise
     uneven: jax.Array  # if not, `weights` vary mostly by noise
+    exhaustive: jax.Array  # no variable may be left out of balance, however few are like it
     going: jax.Array
 
     @classmethod
-    def start(cls, site: Site, old: Vector) -> "Equilibration":
+    def start(cls, site: Site, old: Vector, exhaustive: Any) -> "Equilibration":
         """It takes over the memory of the `old` weights, if there are any."""
         zeros = probing.real_zeros(old or site.x)
         return cls(
@@ -45,6 +48,7 @@ class Equilibration(NamedTuple):
             spent=jnp.int32(0),
             closing=jnp.bool_(False),
             uneven=jnp.bool_(True),
+            exhaustive=exhaustive | jnp.bool_(False),
             going=jnp.bool_(True),
         )
 
@@ -59,8 +63,10 @@ class Equilibration(NamedTuple):
         spread = _Spread.of(self.logs, new)
         second, first_round = self.spent % 2 == 1, self.spent == 1
         even = first_round & (spread.covariance < _EVEN) & (spread.highest < math.log(_OUTLIER))
-        exact = second & (spread.noise < _EXACT) & ~self.closing
-        last = (spread.covariance < _BALANCED) | (self.spent + 3 >= MOST_PRODUCTS)
+        even &= ~self.exhaustive
+        level = ~self.exhaustive | (spread.furthest < math.log(_LEVEL))
+        exact = second & (spread.noise < _EXACT) & ~self.closing & level
+        last = ((spread.covariance < _BALANCED) & level) | (self.spent + 3 >= MOST_PRODUCTS)
         closing = self.closing | (second & last & ~first_round & ~exact)
         ended = even | exact | (second & self.closing)
         applied, held = ended | (second & ~closing), self.spent % 2 + 2 * self.closing
@@ -82,8 +88,27 @@ class Equilibration(NamedTuple):
             spent=self.spent + 1,
             closing=closing,
             uneven=~even,
+            exhaustive=self.exhaustive,
             going=~ended,
         )
+
+
+def equilibrate(
+    site: Site, multiply: Callable[[Vector, Vector], Vector], *, by_sizes: bool
+) -> Equilibration:
+    """Exhaustively, in one loop. `multiply` takes a probe and the weights so far.
+
+    Differences must start `by_sizes`, or they would move a small variable wildly.
+    """
+
+    def once(scales: Equilibration) -> Equilibration:
+        probe = scales.probe(site)
+        return scales.absorb(site, probe, multiply(probe, scales.weights))
+
+    start = Equilibration.start(site, (), exhaustive=True)
+    if by_sizes:
+        start = start._replace(weights=probing.squared_sizes(site.x))
+    return jax.lax.while_loop(lambda scales: scales.going, once, start)
 
 
 class _Spread(NamedTuple):
@@ -91,6 +116,7 @@ class _Spread(NamedTuple):
 
     centre: jax.Array
     highest: jax.Array  # above the centre
+    furthest: jax.Array  # from it, for the longer of the two
     covariance: jax.Array
     noise: jax.Array
 
@@ -103,7 +129,10 @@ class _Spread(NamedTuple):
         pairs = list(zip(_sample(first), _sample(second), strict=True))
         known = tuple(jnp.isfinite(a + b) for a, b in pairs)
         centre = mean(tuple(a + b for a, b in pairs), known) / 2
+        longer = map(jnp.maximum, first, second)
+        furthest = vectors.max_abs(tuple(jnp.where(jnp.isfinite(v), v - centre, 0) for v in longer))
         return cls(
+            furthest=furthest,
             centre=centre,
             highest=highest / 2 - centre,
             covariance=mean(tuple((a - centre) * (b - centre) for a, b in pairs), known),

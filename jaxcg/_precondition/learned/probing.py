@@ -11,6 +11,7 @@ from jaxcg._base import vectors
 from jaxcg._base.vectors import Vector
 from jaxcg._domain.base import Domain
 
+_JITTER = 64  # tuned: in rounding units
 _GOLDEN = np.uint32(0x9E3779B9)  # derived: 2**32 over the golden ratio, which spreads the seeds
 _MIXERS = np.uint32(0x85EBCA6B), np.uint32(0xC2B2AE35)  # cited: MurmurHash3's finaliser
 
@@ -53,6 +54,18 @@ def random_signs(like: jax.Array, seed: Any) -> jax.Array:
     return (jnp.copysign(np.float32(0.75), uniform) + uniform / 2).astype(like.real.dtype)
 
 
+def off_zero(x: Vector) -> Vector:
+    """JAX finds no curvature in `abs(z) ** 2` at a complex zero, as between equal neighbours."""
+
+    def leaf(z: jax.Array) -> jax.Array:
+        info = jnp.finfo(z.dtype)
+        return z + (_JITTER * float(info.eps) * abs(z) + float(info.tiny) ** 0.5) * random_signs(
+            z, 0
+        )
+
+    return tuple(leaf(z) if z.dtype.kind == "c" else z for z in x)
+
+
 def seed_for(site: Site, count: Any, leaf: int) -> jax.Array:
     return (site.seed + count) * len(site.x) + leaf
 
@@ -86,6 +99,11 @@ def mend(curvature: Vector, least: Any = 0.0) -> Vector:
     return tuple(
         in_range(jnp.maximum(jnp.where(k, c, typical), least).astype(c.dtype)) for c, k in pairs
     )
+
+
+def squared_sizes(x: Vector) -> Vector:
+    """A first guess at the inverse curvatures, up to a factor. A zero is taken to be typical."""
+    return mend(tuple(abs(leaf) ** 2 for leaf in vectors.widen(x)))
 
 
 def in_range(positive: jax.Array) -> jax.Array:

@@ -63,13 +63,15 @@ class Race(NamedTuple):
         won = ~opening & (solved | (gain > _OUTRIGHT * rival))
         sound = (opening | (curvature > 0)) & (r_z > 0) & jnp.isfinite(r_z)
         sound &= (self.spent < _HALFWAY) | (gain > _HOPEFUL * rival)
+        size = vectors.max_abs(site.x)  # where f is nearly flat the model's minimum may be far off
+        longest = jnp.where(size > 0, size / vectors.max_abs(self.d), jnp.inf)
         return Race(
             residual=residual,
             d=vectors.move(z, jnp.where(opening, 0, r_z / self.r_z), self.d),
             r_z=r_z,
             first_r_z=jnp.where(opening, r_z, self.first_r_z),
             gain=gain,
-            first_step=jnp.where(first, length, self.first_step),
+            first_step=jnp.where(first, jnp.fmin(length, longest), self.first_step),
             spent=self.spent + 1,
             won=won,
             going=~won & sound & (self.spent + 1 < STEPS),

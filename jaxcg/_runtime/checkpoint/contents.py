@@ -93,7 +93,7 @@ class Contents:
     def _tolerances(self, state: State) -> str:
         method, limits = self._job.setup.method, self._job.setup.limits
         gtol = limits.gtol if method.gtol_of_value is None else method.gtol_of_value(state.value)
-        numbers = (gtol, limits.gtol_rel, limits.automatic, limits.ftol, limits.xtol, method.norm)
+        numbers = (gtol, limits.gtol_rel, method.confirms, limits.ftol, limits.xtol, method.norm)
         return digest([None if number is None else float(number) for number in numbers])
 
     def _reopen(self, state: State) -> State:

@@ -1,0 +1,1 @@
+"""Well-posed problems in random units, and NIST's fits in float32."""
