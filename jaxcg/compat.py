@@ -1,23 +1,25 @@
 """`jax.scipy.optimize.minimize`, with jaxcg behind it."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import jax.numpy as jnp
 from jax.scipy.optimize import OptimizeResults
 
-from jaxcg._api.minimize import minimize as _minimize
+from jaxcg._api.minimize import solve
+from jaxcg._api.options import Options
+from jaxcg._base import modes
 from jaxcg._base.status import Status, first_of, is_among
-from jaxcg.line_search import StrongWolfe
 
 __all__ = ["minimize"]
 
-# The options of JAX's BFGS and L-BFGS, by their names in `jaxcg.minimize`.
+# The options of JAX's BFGS and L-BFGS, by our names.
 _KEYWORDS = {name: name for name in ("maxiter", "gtol", "ftol", "norm", "max_step")}
-_KEYWORDS |= {"maxcor": "memory", "maxfun": "max_evals", "maxgrad": "max_evals"}
-_TRIALS = ("line_search_maxiter", "maxls")
+_KEYWORDS |= {"maxcor": "memory", "maxfun": "max_evals", "maxgrad": "max_gradients"}
+_KEYWORDS |= dict.fromkeys(("line_search_maxiter", "maxls"), "max_trials")
 
 
+@modes.shielded
 def minimize(
     fun: Callable[..., Any],
     x0: Any,
@@ -37,20 +39,14 @@ def minimize(
 
     Returns:
         JAX's `OptimizeResults`, with None for `hess_inv`. Its status is 0 if converged, 1 at a
-        limit, 3 if the line search could make no more progress, and -1 otherwise.
+        limit, 3 if the line search could make no more progress, 4 if a step lowered f by less
+        than `ftol`, and -1 otherwise. Only 0 is a success.
     """
-    keywords: dict[str, Any] = {"gtol": tol}
+    keywords: dict[str, Any] = {"gtol": tol, "max_gradients": math.inf}
     for name, value in (options or {}).items():
-        if name not in (*_KEYWORDS, *_TRIALS):
-            known = ", ".join((*_KEYWORDS, *_TRIALS))
-            raise TypeError(f"Unknown option {name!r}. The options are: {known}.")
-        if value is None:
-            continue
-        if name in _TRIALS:
-            keywords["line_search"] = StrongWolfe(max_trials=value)
-        elif _KEYWORDS[name] == "max_evals" and "max_evals" in keywords:
-            keywords["max_evals"] = jnp.minimum(keywords["max_evals"], value)
-        else:
+        if name not in _KEYWORDS:
+            raise TypeError(f"Unknown option {name!r}. The options are: {', '.join(_KEYWORDS)}.")
+        if value is not None:
             keywords[_KEYWORDS[name]] = value
     if isinstance(method, str) and "bfgs" in method.lower():
         raise ValueError(
@@ -58,16 +54,18 @@ def minimize(
         )
     rule = "auto" if isinstance(method, str) and method.lower() == "cg" else method
 
-    r = _minimize(fun, x0, args, rule=rule, **keywords)
+    meanings = {"absolute_ftol": True, "any_norm": True}
+    r = solve(Options(fun=fun, args=args, rule=rule, **keywords, **meanings), x0)
     status = first_of(
-        (r.success, 0),
+        (r.status == Status.CONVERGED.value, 0),
+        (r.status == Status.FTOL_MET.value, 4),
         (is_among(r.status, Status.MAX_ITERATIONS, Status.MAX_EVALUATIONS), 1),
         (is_among(r.status, Status.LINE_SEARCH_FAILED, Status.PRECISION_LIMIT), 3),
         otherwise=-1,
     )
     return OptimizeResults(
         x=r.x,
-        success=r.success,
+        success=status == 0,
         status=status,
         fun=r.fun,
         jac=r.jac,

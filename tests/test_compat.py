@@ -55,3 +55,16 @@ def test_a_failed_search_is_status_3():
 def test_errors_name_the_cause(keywords, text):
     with pytest.raises((TypeError, ValueError), match=text):
         minimize(fun, X0, (TARGET, 1.0), **keywords)
+
+
+def test_ftol_is_absolute_and_no_success():  # case 57
+    high = lambda x: 1e6 + jnp.sum(jnp.arange(1, 4) * jnp.cosh(x - 1))
+    result = minimize(high, X0, options={"ftol": 1e-4, "gtol": 0})
+    assert (result.status, result.success) == (4, False)
+    assert_allclose(result.x, 1, atol=1e-2)
+
+
+@pytest.mark.parametrize("name", ["maxls", "line_search_maxiter"])
+def test_a_limit_on_trials_changes_nothing_else(name):
+    usual, limited = (minimize(fun, X0, (TARGET, 1.0), options=o) for o in ({}, {name: 30}))
+    assert (limited.nit, limited.nfev) == (usual.nit, usual.nfev)

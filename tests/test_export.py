@@ -32,9 +32,9 @@ def lower(function, platforms=("cuda", "tpu")):
 
 
 @functools.cache
-def module(name, platforms=("cuda", "tpu")):
+def module(name, platforms=("cuda", "tpu"), gtol=None):
     def solve(x0, target):
-        result = jaxcg.minimize(fun, x0, (target,), **SETTINGS[name])
+        result = jaxcg.minimize(fun, x0, (target,), gtol=gtol, **SETTINGS[name])
         return result.x, result.fun, result.status, result.history
 
     return lower(solve, platforms)
@@ -61,7 +61,8 @@ def test_the_solve_needs_no_host_and_no_matrix_unit(name):
 @pytest.mark.parametrize("name", SETTINGS)
 def test_few_loops_and_branches(name):
     """On a GPU each costs a synchronisation. Within the loop of passes only the probes loop."""
-    text = module(name, ("cuda",))  # a module for two platforms also branches between them
+    # A module for two platforms also branches between them, and a stop's check has loops too.
+    text = module(name, ("cuda",), gtol=1e-5)
     assert 2 <= count("while", text) <= 2 + (name != "no probes")  # one is the loop of stages
     assert count("case|if", text) <= 3  # the norms in a pass, the stage, and the report
 

@@ -163,7 +163,7 @@ def test_a_given_gradient_is_used(fun, jac, has_aux):
     assert_allclose(result.x["w"], 2)
     chex.assert_trees_all_equal(result.aux, result.x if has_aux else None)
     if jac is True:
-        assert result.nfev == result.njev
+        assert result.nfev <= result.njev  # no value is taken alone
 
 
 def test_settings_as_floats_numpy_numbers_and_arrays():

@@ -152,10 +152,11 @@ def test_float32(kind):
     fun, x0 = PROBLEMS[kind]
     args = {"multilevel": (20.0,), "banded": (1e3,), "diagonal": ()}[kind]
     with jax.enable_x64(False):
+        early = jaxcg.minimize(fun, x0, args, maxiter=70)  # at the rounding floor help may go
         result = jaxcg.minimize(fun, x0, args)
-    assert result.x.dtype == np.float32
-    assert_helped(result, kind, most=300)
-    exact = jaxcg.minimize(fun, x0, args).x
+    assert learned(early) == kind and result.x.dtype == np.float32
+    assert result.success and result.njev <= 300
+    exact = jaxcg.minimize(fun, x0, args, gtol=1e-7).x
     assert abs(result.x - exact).max() < 1e-3 * abs(exact).max()
 
 

@@ -84,10 +84,10 @@ def test_an_indefinite_band_gives_a_positive_preconditioner():
 def test_equilibration_undoes_a_scaling_and_stops_early_where_there_is_none():
     basis, site = np.linalg.qr(RANDOM.normal(size=(200, 200)))[0], site_for(200)
     matrix, scales = basis * np.linspace(1, 4, 200) @ basis.T, 10 ** RANDOM.uniform(-3, 3, 200)
-    even = learn(diagonal.Equilibration.start(site, ()), site, matrix)
+    even = learn(diagonal.Equilibration.start(site, (), False), site, matrix)
     assert (even.spent, even.uneven) == (2, False)
     matrix = scales[:, None] * matrix * scales
-    found = learn(diagonal.Equilibration.start(site, ()), site, matrix)
+    found = learn(diagonal.Equilibration.start(site, (), False), site, matrix)
     root = found.weights[0] ** -0.5
     assert found.uneven and np.linalg.cond(matrix / root[:, None] / root) < 30
 

@@ -26,6 +26,7 @@ def search_along(settings, phi, first, noise=0.0):
     """Search on `phi(step) -> (value, slope)`. Gives the accepted step or None, and the trials."""
     start, slope = phi(0.0)
     known = {"slope": slope, "d_d": 1, "guess": first, "noise": noise, "noise_cap": noise}
+    known |= {"length": 1, "reach": first}
     line = Line.blank(float)._replace(**jax.tree.map(jnp.float64, known))
     search, trials = settings._begin(line, None), 0
     while not (search.accepted or search.failed):
@@ -164,7 +165,7 @@ def test_only_the_approximate_search_gets_below_the_rounding_of_f():
     f = lambda x: 1e4 + jnp.sum(np.float32([1, 3, 10]) * jnp.cosh(x - 1))
     on, off = (
         jaxcg.minimize(
-            f, np.zeros(3, np.float32), rule="dk", line_search=StrongWolfe(approximate=flag)
+            f, np.zeros(3, "f"), rule="dk", line_search=StrongWolfe(approximate=flag), gtol=1e-5
         )
         for flag in (True, False)
     )

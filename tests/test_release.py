@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcg
+from jaxcg._runtime.checkpoint.store import digest
 from tests import released
 
 FOLDER = Path(__file__).parent / "data/release-0.1.0"
@@ -71,3 +72,27 @@ def test_a_checkpoint_of_a_wrapped_rule_opens_whole(number, name, tmp_path, monk
     again = shutil.copytree(FOLDER / f"checkpoint-{number}", tmp_path / "other")
     with pytest.raises(ValueError, match=r"another problem\. Its rule"):
         released.solve_wrapped(other, checkpoint=again)
+
+
+@pytest.mark.filterwarnings("ignore:The checkpoint in.*another release")
+@pytest.mark.parametrize("name", ["layers=[64, 64]", "back\\slash"])
+def test_a_checkpoint_under_a_special_path_opens(name, tmp_path):  # case 60
+    """There the release left out the index, and put a backslash's arrays in another folder."""
+    directory, rule = tmp_path / name, next(iter(released.WRAPPED))
+    shutil.copytree(FOLDER / "checkpoint-0", directory)
+    manifest = json.loads((directory / "jaxcg.json").read_text())
+    save = directory / f"jaxcg-save-{manifest['save']}"
+    (save / "manifest.ocdbt").unlink()
+    shutil.rmtree(save / "d")
+    if "\\" in name:
+        stray = tmp_path / "back/slash" / f"{save.name}.orbax-checkpoint-tmp"
+        stray.mkdir(parents=True)
+        shutil.move(save / "ocdbt.process_0", stray)
+    del manifest["checksum"]
+    manifest["files"] = {k: v for k, v in manifest["files"].items() if (save / k).exists()}
+    (directory / "jaxcg.json").write_text(json.dumps(manifest | {"checksum": digest(manifest)}))
+
+    for _ in range(2):  # the first call saves it anew
+        held = released.solve_wrapped(rule, checkpoint=directory, max_evals=1)
+        assert held.nit == 3
+        assert_array_equal(jax.tree.leaves(held.x)[0], recorded("checkpoints")[rule]["x"][0])

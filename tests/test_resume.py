@@ -105,7 +105,6 @@ def test_resuming_under_tighter_bounds_stays_inside_them():
         ({"rule": "fr", "memory": 0}, "rule"),
         ({"memory": 3}, "memory"),
         ({"line_search": "armijo"}, "line search"),
-        ({"lower": 0}, "bounds"),
         ({"preconditioner": lambda g, x: g}, "preconditioner"),
     ],
 )

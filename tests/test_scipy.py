@@ -118,9 +118,8 @@ def test_tol_gtol_and_norm():  # case 14
 
 
 def test_computes_in_float64_and_leaves_the_setting_alone():
-    fun = lambda x: jnp.sum((jnp.asarray(x) - 1 / 3) ** 2)
     with jax.enable_x64(False):
-        result = solve(fun, jac=jax.grad(fun), tol=1e-12)
+        result = solve(lambda x: np.sum((x - 1 / 3) ** 2), jac=lambda x: 2 * x - 2 / 3, tol=1e-12)
         with pytest.raises(ZeroDivisionError):
             solve(lambda x: 1 / 0)
         assert jnp.zeros(1).dtype == jnp.float32
@@ -310,7 +309,7 @@ def test_warns_of_what_it_ignores(keywords, category, text):
         ({"fun": lambda x: 1j}, "real number"),
         ({"jac": lambda x: x[:2]}, "shape"),
         ({"callback": 3}, "callback"),
-        ({"options": {"norm": -np.inf}}, "norm"),
+        ({"options": {"norm": 0}}, "norm"),
         ({"options": {"rule": "sdyc"}}, "sdycg"),
         ({"options": {"c1": 0.5}}, "c1 < c2"),
         ({"options": {"c2": 0.5, "line_search": "armijo"}}, "not both"),
@@ -327,3 +326,63 @@ def test_refuses_what_it_cannot_honour(keywords, text):
 def test_importing_jaxcg_loads_neither_scipy_optimize_nor_matplotlib():
     code = "import sys, jaxcg; sys.exit(bool({'scipy.optimize', 'matplotlib'} & set(sys.modules)))"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_the_objective_and_the_callback_run_under_the_callers_settings():  # case 55
+    seen = []
+
+    def fun(x):
+        target = jax.random.normal(jax.random.key(0), (3,))
+        smooth = jax.lax.conv(jnp.asarray(x)[None, None], np.ones((1, 1, 1), "f"), (1,), "SAME")
+        return jnp.sum(jnp.cosh(smooth - target) - 1)
+
+    with jax.enable_x64(False):
+        note = lambda x: seen.append(jax.config.jax_enable_x64)
+        result = solve(jax.jit(fun), jac=jax.jit(jax.grad(fun)), callback=note)
+        assert_allclose(result.x, jax.random.normal(jax.random.key(0), (3,)), atol=1e-4)
+        assert_allclose(solve(jax.jit(fun), tol=1e-3).x, result.x, atol=1e-2)
+    assert result.success and seen and not any(seen)
+
+
+def test_the_solver_stays_on_the_host_and_the_objective_on_the_callers_device():
+    other, seen = jax.devices()[-1], set()
+
+    def fun(x):
+        seen.update(jnp.zeros(1).devices())
+        return bowl(x)
+
+    with jax.default_device(other):
+        assert solve(fun, jac=bowl_slope).success
+    assert seen == {other}
+
+
+@pytest.mark.parametrize("jac", [rosen_der, None])
+def test_maxfun_limits_the_calls_as_in_lbfgsb(jac):  # case 56
+    fun = recording(rosen)
+    result = solve(fun, jac=jac, options={"maxfun": 9, "iprint": -1})
+    theirs = optimize.minimize(rosen, START, jac=jac, method="L-BFGS-B", options={"maxfun": 9})
+    assert result.status == theirs.status == 1
+    assert result.nfev == len(fun.points) <= 9
+
+
+def test_ftol_is_relative_to_f_or_one_as_in_lbfgsb():
+    result = solve(jac=rosen_der, options={"ftol": 1e-4, "gtol": 0, "return_all": True})
+    values = np.array([rosen(x) for x in result.allvecs])
+    small = -np.diff(values) <= 1e-4 * np.maximum(values[:-1], 1)
+    assert result.success and "REDUCTION OF F" in result.message
+    assert small[-1] and not small[:-1].any()
+
+
+def test_maxcor_is_the_memory_and_maxls_limits_a_line():
+    by_name = solve(jac=rosen_der, options={"memory": 2})
+    assert_array_equal(solve(jac=rosen_der, options={"maxcor": 2}).x, by_name.x)
+    uphill = {"jac": lambda x: -rosen_der(x)}
+    short, usual = solve(**uphill, options={"maxls": 3}), solve(**uphill)
+    assert short.status == 2 and short.nfev <= 10 < usual.nfev
+
+
+@pytest.mark.parametrize("norm", [-np.inf, -1, 0.5])
+def test_scipys_other_norms(norm):
+    result = solve(jac=rosen_der, options={"norm": norm, "gtol": 1e-2, "return_all": True})
+    norms = [np.linalg.norm(rosen_der(x), norm) for x in result.allvecs]
+    assert result.success and norms[-1] <= 1e-2 < min(norms[:-1])

@@ -1,5 +1,7 @@
 """The stopping tests and limits, the step-by-step Solver, and a large problem."""
 
+import functools
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -75,7 +77,10 @@ def test_limits_are_kept_and_the_result_is_a_true_evaluation(mode):
 def test_converging_on_the_last_allowed_step_is_success(mode):
     nit = jaxcg.minimize(bowl, X0, ARGS, **mode).nit
     assert jaxcg.minimize(bowl, X0, ARGS, maxiter=nit, **mode).success
-    assert jaxcg.minimize(bowl, ARGS[1], ARGS, maxiter=0, max_evals=1, **mode).success
+    at_the_answer = functools.partial(jaxcg.minimize, bowl, ARGS[1], ARGS, maxiter=0, **mode)
+    assert at_the_answer().success
+    assert at_the_answer(max_evals=1, gtol=1e-8).success
+    assert status(at_the_answer(max_evals=1)) == Status.MAX_EVALUATIONS  # it cannot be confirmed
 
 
 @auto_modes

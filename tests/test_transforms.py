@@ -42,7 +42,7 @@ def test_a_second_bare_call_traces_and_compiles_nothing():
         assert_allclose(result.x, centre, atol=1e-2)
 
     with compilations() as first:
-        run(0, jax.device_put, lower=-50.0)
+        run(0, jax.device_put, lower=-50.0, gtol=1e-6)
     with compilations() as later:
         run(1, jax.device_put, lower=-60, gtol=1e-4)
         run(2, np.asarray, lower=-70.0, gtol_rel=1e-9, maxiter=500, max_evals=5000)

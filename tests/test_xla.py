@@ -35,3 +35,11 @@ def test_a_count_stands_for_any():
 def test_the_excess_is_zero_only_within_the_bound():
     assert xla.excess(V, 3.0) == 0 and xla.excess(V, np.nextafter(3, 0)) > 0
     assert np.isnan(xla.excess(V.at[1].set(np.nan), 3.0))
+
+
+def test_the_fused_maximum_is_the_maximum():
+    assert [xla.fused_max(v) for v in (abs(V), abs(V)[None], V[:0])] == [3, 3, 0]
+
+
+def test_a_vector_kept_apart_is_itself():
+    assert_array_equal(xla.apart((V, 1))[0], V)

@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from jaxcg._api.minimize import minimize
+from jaxcg._base import modes
 from jaxcg._base.checks import is_traced
 from jaxcg._base.status import Status
 from jaxcg._core.history import History
@@ -47,6 +48,7 @@ class Outcome:
     history: History = dataclasses.field(repr=False)  # nit + 1 entries
 
 
+@modes.shielded
 def compare(
     fun: Callable[..., Any],
     x0: Any,

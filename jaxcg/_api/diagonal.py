@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg._base import checks, vectors
+from jaxcg._base import checks, flow, modes, vectors
 from jaxcg._base.pytrees import split
 from jaxcg._base.vectors import Vector
 from jaxcg._objective import differences
@@ -26,6 +26,7 @@ from jaxcg._runtime.programs import programs_for
 _PER_ROUND = 4  # tuned: products in each of the early rounds
 
 
+@modes.shielded
 def diagonal_preconditioner(
     fun: Callable[..., Any],
     x: Any,
@@ -101,14 +102,14 @@ def _inverse_diagonal(
 
         first = index * _PER_ROUND
         last = jnp.where(index < short_rounds, first + _PER_ROUND, samples)
-        sizes = jax.lax.fori_loop(first, last, measure, (zeros, zeros))
+        sizes = flow.fori_loop(first, last, measure, (zeros, zeros))
         return _mend(
             jax.tree.map(lambda root, out, into: root * (out / into), roots, *sizes), floor
         )
 
     # A difference must not move a small variable wildly.
     first = tuple(leaf + 1 for leaf in zeros) if exact else tuple(1 / s for s in squared_sizes(x))
-    return tuple(1 / leaf for leaf in jax.lax.fori_loop(0, short_rounds + 1, balance, first))
+    return tuple(1 / leaf for leaf in flow.fori_loop(0, short_rounds + 1, balance, first))
 
 
 def _random_like(key: jax.Array, x: Vector) -> Vector:

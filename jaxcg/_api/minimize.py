@@ -12,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcg._api.options import Options, prepare
-from jaxcg._base import checks
+from jaxcg._base import checks, modes
 from jaxcg._base.checks import NEVER, is_traced
 from jaxcg._base.pytrees import split
+from jaxcg._base.status import Status
 from jaxcg._core.state import State
 from jaxcg._runtime import auto, opening
 from jaxcg._runtime.checkpoint.saving import check_arguments, open_checkpoint
@@ -84,7 +85,8 @@ def minimize(
         max_step: f is evaluated no further than this from the current x, in the max norm.
         jac: a gradient function, or True if `fun` returns `(value, gradient)`. None is `jax.grad`.
         has_aux: whether `fun` returns `(value, aux)` in place of the value.
-        lower, upper: bounds, each a scalar or a pytree like x0. f is evaluated only within them.
+        lower, upper: bounds, each a pytree like x0, with a number or None for any whole part of
+            it. f is evaluated only within them.
         preconditioner: "auto" to learn one if the run is slow, which the rule "auto" does by
             default; False for none; or a function `preconditioner(g, x)` that applies a positive
             definite estimate of the inverse Hessian.
@@ -100,7 +102,31 @@ def minimize(
             gives the same answer wherever it was cut off.
         checkpoint_every: the seconds between saves. By default saving takes about 2% of the time.
     """
-    options, deadline = Options.among(locals()), _deadline(max_time)
+    return solve(
+        Options.among(locals()),
+        x0,
+        state=state,
+        max_time=max_time,
+        callback=callback,
+        progress=progress,
+        checkpoint=checkpoint,
+        checkpoint_every=checkpoint_every,
+    )
+
+
+@modes.shielded
+def solve(
+    options: Options,
+    x0: Any,
+    *,
+    state: State | None = None,
+    max_time: Any = None,
+    callback: Any = None,
+    progress: bool = False,
+    checkpoint: Any = None,
+    checkpoint_every: Any = None,
+) -> Result:
+    deadline = _deadline(max_time)
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of the result so far, not {callback!r:.100}.")
     if checkpoint is not None or checkpoint_every is not None:
@@ -124,12 +150,17 @@ def minimize(
     with contextlib.ExitStack() as stack:
         watchers: list[Watcher] = []
         if checkpoint is not None:
-            job, state, saver = open_checkpoint(checkpoint, checkpoint_every, job, rule, state)
-            watchers.append(stack.enter_context(saver))
+            opened = open_checkpoint(checkpoint, checkpoint_every, job, options.rule, state)
+            job, state, saver = stack.enter_context(opened)
+            watchers.append(saver)
         if progress:
             watchers.insert(0, stack.enter_context(progress_bar(job, int(state.nit))))
         on_step = None if callback is None else _step_reporter(job, callback)
-        return job.result(*run_in_chunks(job, state, on_step, watchers, deadline))
+        result = job.result(*run_in_chunks(job, state, on_step, watchers, deadline))
+    if modes.is_hunting() and int(result.status) == Status.NON_FINITE:
+        with modes.callers():  # so that JAX can show where
+            job.setup.objective.evaluate(result.state.x)
+    return result
 
 
 def _deadline(max_time: Any) -> float:
@@ -154,7 +185,9 @@ def _step_reporter(job: Job, callback: Callable[[Result], Any]) -> Callable[...,
         kept = _copy(state.replace(aid=state.aid and state.aid.pairs))
         kept = kept.replace(aid=state.aid and state.aid._replace(pairs=kept.aid))
         try:
-            answer = callback(job.result(kept, summary))
+            so_far = job.result(kept, summary)
+            with modes.callers():
+                answer = callback(so_far)
         except StopIteration:
             return True
         # Only a boolean stops the run: a file's `write`, say, returns a count.

@@ -1,15 +1,18 @@
 """Check the arguments of a solve, and turn them into a setup."""
 
 import dataclasses
+import functools
 import math
+import os
 import sys
 from collections.abc import Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxcg._base import checks, vectors
+from jaxcg._base import checks, flow, vectors
 from jaxcg._base.checks import NEVER
 from jaxcg._base.pytrees import Layout
 from jaxcg._base.vectors import Vector
@@ -28,7 +31,8 @@ from jaxcg._runtime.programs import programs_for
 from jaxcg._runtime.stop import check
 
 _DEFAULT_MAXITER = 10_000  # tuned
-_MAX_MEMORY = 1000  # tuned: a step's own work grows with the square of this
+MAX_MEMORY = 1000  # tuned: a step's own work grows with the square of this
+_SURELY_FITS = 1e9  # tuned: bytes, below which the device is not asked
 _STEP_EVALUATIONS = 3  # derived: the start, one trial, and the evaluation that completes a result
 _RESERVED_PROBES = 3  # derived: as many as a Wolfe search makes
 
@@ -56,18 +60,33 @@ class Options:
     preconditioner: Any = None
     memory: Any = None
     history: bool = False
+    # For the front ends that keep another library's meanings.
+    max_gradients: Any = None  # if given, `max_evals` limits only the values
+    max_trials: Any = None
+    absolute_ftol: bool = False
+    any_norm: bool = False
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> "Options":
-        return cls(**{field.name: arguments[field.name] for field in dataclasses.fields(cls)})
+        names = (field.name for field in dataclasses.fields(cls))
+        return cls(**{name: arguments[name] for name in names if name in arguments})
 
 
 def prepare(options: Options, layout: Layout, x: Vector, frozen: tuple[Any, ...]) -> Job:
     o = options
     length = _history_length(o.maxiter) if o.history else 0
-    objective = stage_objective(
-        o.fun, o.args, jac=o.jac, has_aux=o.has_aux, layout=layout, x=x, frozen=frozen
+    stage = functools.partial(
+        stage_objective, o.fun, o.args, jac=o.jac, has_aux=o.has_aux, layout=layout, frozen=frozen
     )
+    x = flow.vary(x, flow.axes_of((x, o.lower, o.upper)))
+    objective = stage(x=x)
+    if objective.axes - flow.axes_of(x):  # each device has its own f, and so its own x
+        objective = stage(x=(x := flow.vary(x, objective.axes | flow.axes_of(x))))
+    if axes := flow.axes_of(x) - objective.axes:
+        raise ValueError(
+            f"Within shard_map each device solves alone, but f is summed over the axes {set(axes)} "
+            "along which x is split. For one solve on many devices, shard x0 and call it bare."
+        )
     setup = make_setup(
         options,
         layout=layout,
@@ -100,6 +119,7 @@ def make_setup(
         "memory": check_memory(o.memory),
         "learn": check_learning(o.preconditioner),
     }
+    _check_room(wishes["memory"], x)
     unbounded = o.lower is None and o.upper is None
     domain = Domain() if unbounded else make_box(layout, x, o.lower, o.upper)
     gtol_of_value = o.gtol if callable(o.gtol) else None
@@ -107,6 +127,7 @@ def make_setup(
     choice = auto.choose(
         rule=o.rule,
         line_search=o.line_search,
+        max_trials=o.max_trials,
         preconditioner=_preconditioner(o.preconditioner, layout, x, frozen),
         domain=domain,
         x=x,
@@ -122,7 +143,8 @@ def make_setup(
         reads_values=bool(choice.method.reads_values or needs_values),
         confirms=o.gtol is None and o.gtol_rel is None,
         costs=check.costs(x),
-        norm=_norm_order(o.norm),
+        norm=_norm_order(o.norm, o.any_norm),
+        absolute_ftol=o.absolute_ftol,
         gtol_of_value=gtol_of_value,
     )
     return Setup(
@@ -137,9 +159,33 @@ def make_setup(
 
 def check_memory(memory: Any) -> int | None:
     pairs = None if memory is None else checks.whole("memory", memory, 0)
-    if pairs and pairs > _MAX_MEMORY:
-        raise ValueError(f"memory is {pairs} pairs, but the limit is {_MAX_MEMORY}.")
+    if pairs and pairs > MAX_MEMORY:
+        raise ValueError(f"memory is {pairs} pairs, but the limit is {MAX_MEMORY}.")
     return pairs
+
+
+def _check_room(pairs: int | None, x: Vector) -> None:
+    needed = (
+        2 * (pairs or 0) * sum(leaf.size * vectors.working_dtype(leaf.dtype).itemsize for leaf in x)
+    )
+    if needed < _SURELY_FITS or vectors.is_sharded(x) or needed <= (held := _device_bytes()):
+        return
+    text = (
+        f"memory={pairs} needs {needed / 1e9:,.0f} GB for its pairs, but the device has "
+        f"{held / 1e9:,.0f} GB. Lower memory, or leave it out."
+    )
+    if not checks.is_traced(x):
+        raise ValueError(text)
+    checks.warn(text)  # the program may be meant for another machine
+
+
+def _device_bytes() -> float:
+    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
+        return limit
+    try:
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError):
+        return math.inf
 
 
 def check_learning(preconditioner: Any) -> bool | None:
@@ -167,18 +213,23 @@ def _preconditioner(given: Any, layout: Layout, x: Vector, frozen: Any) -> Preco
 
 def _limits(o: Options, eps: float, dtype: np.dtype) -> Limits:
     automatic = o.gtol is None and o.gtol_rel is None
-    unset = default_tolerance(eps) if automatic and o.ftol is None and o.xtol is None else 0
+    replaced = (o.ftol is not None and not o.absolute_ftol) or o.xtol is not None
+    unset = default_tolerance(eps) if automatic and not replaced else 0
     evaluations = checks.count("max_evals", NEVER if o.max_evals is None else o.max_evals, 1)
+    gradients = evaluations
+    if o.max_gradients is not None:
+        gradients = checks.count("maxgrad", o.max_gradients, 1)
+    least = jnp.minimum if checks.is_traced((evaluations, gradients)) else np.minimum
     return Limits(
         gtol=_tolerance("gtol", unset if o.gtol is None or callable(o.gtol) else o.gtol, dtype),
         gtol_rel=_tolerance("gtol_rel", unset if o.gtol_rel is None else o.gtol_rel, dtype),
         ftol=None if o.ftol is None else _tolerance("ftol", o.ftol, dtype),
         xtol=None if o.xtol is None else _tolerance("xtol", o.xtol, dtype),
         max_step=None if o.max_step is None else check_max_step(o.max_step, dtype),
-        budget=evaluations,
+        budget=least(evaluations, gradients),
         nit=checks.count("maxiter", _DEFAULT_MAXITER if o.maxiter is None else o.maxiter, 0),
         nfev=evaluations,
-        njev=evaluations,
+        njev=gradients,
         # A tiny budget must still allow a step.
         probes=(evaluations - _STEP_EVALUATIONS).clip(0, _RESERVED_PROBES),
     )
@@ -200,11 +251,11 @@ def _tolerance(name: str, value: Any, dtype: np.dtype) -> Any:
     return np.nextafter(rounded, dtype.type(0)) if float(rounded) > number else rounded
 
 
-def _norm_order(norm: Any) -> float:
+def _norm_order(norm: Any, any_norm: bool) -> float:
     if isinstance(norm, str) and norm.lower() in ("inf", "max"):
         return math.inf
     order = checks.real("norm", norm)
-    if order < 1:
+    if order == 0 or (order < 1 and not any_norm):
         raise ValueError(f"norm must be 1 or more, such as 2 or inf, but it is {norm}.")
     return order
 

@@ -7,6 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from jaxcg._api.options import Options, prepare
+from jaxcg._base import modes
 from jaxcg._base.checks import NEVER
 from jaxcg._base.pytrees import split
 from jaxcg._base.status import Status
@@ -56,6 +57,7 @@ class Solver:
     ) -> None:
         self._options = Options.among(locals())
 
+    @modes.shielded
     def init(self, x0: Any) -> Result:
         """Evaluate the start."""
         layout, x, frozen = split(x0)
@@ -63,10 +65,12 @@ class Solver:
         room = auto.room(job.setup, x, auto.held_budget(visible_lanes((x, job.setup))))
         return self._run(job, provide(job, opening.begin(job, x), room), jnp.int32(0))
 
+    @modes.shielded
     def step(self, result: Result) -> Result:
         """Take one accepted step. A run that has ended is returned as it is."""
         return self._advance(self._job(result), result, result.nit + 1)
 
+    @modes.shielded
     def run(self, start: Any) -> Result:
         """Run to the end, from a starting point or from an earlier result of this solver."""
         result = start if isinstance(start, Result) else self.init(start)

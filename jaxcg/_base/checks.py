@@ -1,8 +1,10 @@
 """Checks of single arguments, with errors that name them."""
 
 import difflib
+import inspect
 import math
 import numbers
+import warnings
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
@@ -12,6 +14,15 @@ import numpy as np
 
 T = TypeVar("T")
 NEVER = 2**31 - 1  # derived: the largest count that an int32 holds
+_LIBRARIES = "jaxcg", "jax", "optax", "scipy", "contextlib"
+
+
+def warn(text: str, category: type[Warning] = UserWarning) -> None:
+    """At the user's own line, however deep the call."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(text, category, stacklevel=level)
 
 
 def is_traced(tree: Any) -> bool:

@@ -9,9 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcg._base import checks, foreign
 from jaxcg._base.vectors import Vector
 
 _NUMBERS = (int, float, complex, np.number)
+_TOO_DEEP = 200  # derived: JAX spends up to five of Python's 1000 frames on a level
 
 
 def is_array(leaf: Any) -> bool:
@@ -79,6 +81,27 @@ class Layout:
             raise ValueError(f"{name} must have the structure of x0. {error}") from None
         return [part for part, flag in zip(parts, self._flags(), strict=True) if flag]
 
+    def spread(self, name: str, prefix: Any) -> list[Any]:
+        """As `pick`, but None or one number may stand for a whole subtree."""
+
+        def parts(model: Any, given: Any) -> list[Any]:
+            single = given is None or np.isscalar(given) or getattr(given, "ndim", None) == 0
+            if single or jax.tree_util.all_leaves([model]):
+                return [given] * len(jax.tree.leaves(model))
+            children, node = _open(model)
+            pairs = zip(children, node.flatten_up_to(given), strict=True)
+            return [part for pair in pairs for part in parts(*pair)]
+
+        flags = list(self._flags())
+        try:
+            found = parts(self.skeleton.treedef.unflatten(flags), prefix)
+        except (ValueError, TypeError) as error:
+            raise ValueError(
+                f"{name} must have the structure of x0, or a number or None in place of any part "
+                f"of it. {error}"
+            ) from None
+        return [part for part, flag in zip(found, flags, strict=True) if flag]
+
     def take(self, name: str, tree: Any, like: Vector) -> Vector:
         """A vector from a pytree like x0, such as a gradient, checked against `like`."""
         leaves = []
@@ -104,7 +127,12 @@ def split(x0: Any, *, promote: bool = True) -> tuple[Layout, Vector, tuple[Any, 
 
     With `promote`, lists of numbers become arrays and integers become floats.
     """
-    skeleton, arrays = Skeleton.of(_as_arrays(x0) if promote else x0)
+    try:
+        skeleton, arrays = Skeleton.of(_as_arrays(x0) if promote else x0)
+    except RecursionError:
+        raise ValueError(
+            f"x0 is nested too deeply, or holds itself: the limit is {_TOO_DEEP - 1} levels."
+        ) from None
     unknown = tuple(bool(jnp.issubdtype(array.dtype, jnp.inexact)) for array in arrays)
     x = tuple(_canonical(array) for array, flag in zip(arrays, unknown, strict=True) if flag)
     if not any(leaf.size for leaf in x):
@@ -123,7 +151,9 @@ def _canonical(array: Any) -> Any:
     return np.asarray(array, dtype)
 
 
-def _as_arrays(tree: Any, in_model: bool = False) -> Any:
+def _as_arrays(tree: Any, in_model: bool = False, depth: int = 0) -> Any:
+    if depth >= _TOO_DEEP:
+        raise RecursionError
     if is_array(tree):
         # In a model, an integer array is a counter or an index; elsewhere it is a lazy start.
         promote = tree.dtype.kind in "iu" if isinstance(tree.dtype, np.dtype) else False
@@ -136,15 +166,28 @@ def _as_arrays(tree: Any, in_model: bool = False) -> Any:
     if equinox is not None and isinstance(tree, equinox.Module):
         return tree  # by its convention only floating arrays are parameters
     if jax.tree_util.all_leaves([tree]):
-        return _as_arrays(np.asarray(tree)) if _is_array_like(tree) else tree
+        return _from_foreign(tree) if foreign.is_foreign(tree) else tree
     in_model |= not isinstance(tree, dict | list | tuple)
-    return jax.tree.map(lambda c: _as_arrays(c, in_model), tree, is_leaf=lambda c: c is not tree)
+    children, node = _open(tree)
+    return node.unflatten([_as_arrays(child, in_model, depth + 1) for child in children])
 
 
-def _is_array_like(leaf: Any) -> bool:
-    """A range or a pandas Series, say."""
-    foreign = hasattr(leaf, "__array__") and not isinstance(leaf, np.ndarray | np.generic)
-    return isinstance(leaf, range) or foreign
+def _open(tree: Any) -> tuple[list[Any], Any]:
+    """A node's children, and its structure without theirs."""
+    return jax.tree.flatten(tree, is_leaf=lambda child: child is not tree)
+
+
+def _from_foreign(leaf: Any) -> Any:
+    array = foreign.as_array(leaf)
+    if is_array(array):
+        return _as_arrays(array)
+    if array.dtype == object and any(map(foreign.is_number, array.flat)):
+        other = next(item for item in array.flat if not foreign.is_number(item))
+        checks.warn(
+            f"x0 has an array that holds {other!r:.50} among its numbers, so none of them is "
+            "solved for. Pass the numbers alone."
+        )
+    return array
 
 
 def _nest_shape(tree: Any) -> tuple[int, ...] | None:

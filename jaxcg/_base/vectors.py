@@ -46,7 +46,12 @@ def is_half(eps: float) -> bool:
 
 
 def is_sharded(v: Vector) -> bool:
-    return any(jax.typeof(leaf).sharding.mesh.size > 1 for leaf in v)
+    """Within `shard_map` a device has the whole of its own vector."""
+
+    def devices(mesh: Any) -> int:
+        return mesh.size // math.prod(mesh.shape[name] for name in mesh.manual_axes)
+
+    return any(devices(jax.typeof(leaf).sharding.mesh) > 1 for leaf in v)
 
 
 def size(v: Vector) -> int:
@@ -158,9 +163,9 @@ def within(v: Vector, bound: jax.Array) -> jax.Array:
 
 
 def norm(v: Vector, order: float = 2) -> jax.Array:
-    """The p-norm, free of overflow and underflow."""
-    largest = max_abs(v)
-    if order == math.inf:
+    """The p-norm, free of overflow and underflow. At a negative order the least entry leads."""
+    largest = max_abs(v) if order > 0 else 1 / max_abs(tuple(1 / abs(leaf) for leaf in v))
+    if abs(order) == math.inf:
         return largest
     unit = jnp.where(largest > 0, largest, 1)
     powers = (jnp.sum((abs(leaf) / unit) ** order) for leaf in widen(v))

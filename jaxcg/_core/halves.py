@@ -9,9 +9,8 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
-from jaxcg._base import vectors
+from jaxcg._base import flow, vectors
 from jaxcg._base.status import Status
 from jaxcg._base.vectors import Vector, dot, select
 from jaxcg._core import iteration, scaling, stall
@@ -46,9 +45,9 @@ def take_step(setup: Setup, state: State, x: Vector, found: Evaluation) -> State
         again = (status == Status.RUNNING) & state.is_in(Phase.OUT_OF_RANGE)
         state = state.replace(status=status)
         rescale = functools.partial(scaling.rescale, setup)
-        return lax.cond(again, rescale, lambda s: s.entering(Phase.SEARCH), state), again
+        return flow.cond(again, rescale, lambda s: s.entering(Phase.SEARCH), state), again
 
-    return lax.while_loop(lambda carry: carry[-1], once, (state, jnp.bool_(True)))[0]
+    return flow.while_loop(lambda carry: carry[-1], once, (state, jnp.bool_(True)))[0]
 
 
 def correct_slope(setup: Setup, state: State, g: Vector) -> State:
@@ -80,7 +79,7 @@ def search_line(setup: Setup, state: State, here: Evaluation) -> LineEnd:
         return LineEnd(
             state=select(failed, stall.settle(setup, new.entering(Phase.FAILED)), new),
             step=step.it.step,
-            found=found._replace(value=found.value.astype(here.value.dtype)),
+            found=jax.tree.map(lambda new, old: new.astype(old.dtype), found, here),
             slope=trial.slope,
             gradients=last.gradients + 1,
             accepted=new.search.accepted,
@@ -96,7 +95,7 @@ def search_line(setup: Setup, state: State, here: Evaluation) -> LineEnd:
         accepted=jnp.bool_(False),
         going=going,
     )
-    end = lax.while_loop(lambda end: end.going, once, start)
+    end = flow.while_loop(lambda end: end.going, once, start)
     # The accepted point is counted when the caller arrives there.
     return end._replace(
         state=end.state.replace(njev=state.njev + jnp.maximum(end.gradients - 1, 0))

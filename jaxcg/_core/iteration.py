@@ -185,7 +185,10 @@ def _judge(
     norm, tolerance = sizes.gradient / state.scale, stopping.threshold(setup, monitor, state.value)
     passes = event.arrived & (norm <= tolerance) & (norm < jnp.inf)
     small = stopping.small_step(setup, step, old_value=old_value, value=state.value)
+    edge = setup.domain.has_doubtful_edge()
+    on_edge = edge is not None and edge & event.broken & (state.njev == 1)
     status = first_of(
+        (on_edge, Status.RUNNING),
         (event.broken | ~jnp.isfinite(sizes.x_size), Status.NON_FINITE),
         (event.arrived & monitor.unbounded, Status.UNBOUNDED),
         (passes & ~state.is_estimate & (not method.confirms), Status.CONVERGED),
@@ -197,6 +200,7 @@ def _judge(
     out_of_range = event.arrived & (scaling.better_scale(setup, state, g_g) != state.scale)
     proposes = passes & method.confirms
     phase = first_of(
+        (on_edge, Phase.ON_EDGE),
         (event.unbounded, Phase.UNBOUNDED),
         (event.failed, Phase.FAILED),
         (out_of_range & ~proposes, Phase.OUT_OF_RANGE),

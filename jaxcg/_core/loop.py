@@ -5,8 +5,8 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax import lax
 
+from jaxcg._base import flow
 from jaxcg._base.checks import NEVER
 from jaxcg._base.status import first_of
 from jaxcg._core import iteration, scaling, stall
@@ -14,9 +14,15 @@ from jaxcg._core.setup import Setup
 from jaxcg._core.state import CHECKS, PASSES, Phase, State
 from jaxcg._core.stopping import unfinished
 
+
+def _step_inside(setup: Setup, state: State) -> State:
+    return state.entering(Phase.START).replace(x=setup.domain.off_edge(state.x))
+
+
 STAGES: dict[Phase, Callable[[Setup, State], State]] = {
     Phase.FAILED: stall.settle,
     Phase.UNBOUNDED: stall.settle,
+    Phase.ON_EDGE: _step_inside,
     Phase.STALLED: stall.check,
     Phase.OUT_OF_RANGE: scaling.rescale,
 }
@@ -30,7 +36,7 @@ def advance(setup: Setup, state: State, pause: Any, gradients: Any) -> State:
         due = _is_due(setup, state, pause) & state.is_in(*PASSES)
         return due & (state.njev - first < gradients)
 
-    return lax.while_loop(going, functools.partial(iteration.one_pass, setup), state)
+    return flow.while_loop(going, functools.partial(iteration.one_pass, setup), state)
 
 
 def run(setup: Setup, state: State, pause: Any) -> State:
@@ -45,9 +51,9 @@ def run(setup: Setup, state: State, pause: Any) -> State:
         state = advance(setup, state, pause, NEVER)
         due = _is_due(setup, state, pause)
         cases = ((due & state.is_in(phase), stages.index(s)) for phase, s in STAGES.items())
-        return lax.switch(first_of(*cases, otherwise=len(stages)), branches, state)
+        return flow.switch(first_of(*cases, otherwise=len(stages)), branches, state)
 
-    return lax.while_loop(lambda state: _is_due(setup, state, pause), cycle, state)
+    return flow.while_loop(lambda state: _is_due(setup, state, pause), cycle, state)
 
 
 def _is_due(setup: Setup, state: State, pause: Any) -> jax.Array:

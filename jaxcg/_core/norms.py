@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcg._base import vectors, xla
+from jaxcg._base import flow, vectors, xla
 from jaxcg._base.status import first_of
 from jaxcg._base.vectors import Vector
 from jaxcg._core.setup import Setup
@@ -44,13 +44,13 @@ def measure(
 
     # The 2-norm comes free, and mostly shows that the user's norm cannot pass.
     might_pass = jnp.sqrt(g_g) <= _SLACK * vectors.size(x) ** max(0.5 - 1 / order, 0) * tolerance
-    needed = event.arrived & (might_pass | (state.history is not None))
+    needed = event.arrived & (might_pass | (order < 0) | (state.history is not None))
     branches: list[Any] = [lambda: skipped, gradient_alone, for_restart]
     if state.pace is not None:
         branches.append(functools.partial(gradient_alone, exact=True))
     reviewing = event.arrived & state.is_under_review
     which = first_of((event.restart, 2), (reviewing, 3), (needed, 1), otherwise=0)
-    return jax.lax.switch(which, branches)
+    return flow.switch(which, branches)
 
 
 def extent(x: Vector, g: Vector) -> tuple[jax.Array, jax.Array]:

@@ -43,6 +43,8 @@ class Method:
     confirms: bool = False  # the user gave no tolerance, so the curvature must confirm a stop
     rescales: bool = False  # a small run that is stuck or slow takes up its Hessian's inverse
     costs: Costs = _FREE
+    max_trials: int | None = None  # of our own search
+    absolute_ftol: bool = False
     norm: float = math.inf
     gtol_of_value: Callable[[jax.Array], Any] | None = None
 

@@ -37,6 +37,7 @@ class Phase(enum.IntEnum):
     FAILED = enum.auto()  # the search found no acceptable step
     UNBOUNDED = enum.auto()  # a trial was so low that f seems unbounded
     OUT_OF_RANGE = enum.auto()  # g.g is about to overflow or underflow
+    ON_EDGE = enum.auto()  # f is not finite at x0, which a rounded bound may have let out
     STALLED = enum.auto()  # the gradient may be at its rounding level
 
     # A stage that measures the curvature, which the runtime does, because:
@@ -49,7 +50,8 @@ RESTARTS = Phase.START, Phase.SETTLE, Phase.RESCALE, Phase.ADOPT  # the directio
 ANCHORS = *RESTARTS, Phase.REFRESH  # the point is chosen already, and is adopted if finite
 PASSES = *ANCHORS, Phase.SEARCH
 CHECKS = Phase.PROPOSED, Phase.DOUBTED
-OWED = Phase.START, Phase.OUT_OF_RANGE, Phase.RESCALE, Phase.ADOPT  # x has no usable evaluation
+# x has no usable evaluation.
+OWED = Phase.START, Phase.ON_EDGE, Phase.OUT_OF_RANGE, Phase.RESCALE, Phase.ADOPT
 
 
 class Estimate(NamedTuple):

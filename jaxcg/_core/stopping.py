@@ -40,7 +40,7 @@ def small_step(
     """The tests on f and x that the user asked for."""
     limits, order, tests = setup.limits, setup.method.norm, []
     if limits.ftol is not None:
-        size = jnp.maximum(abs(value), abs(old_value))
+        size = 1 if setup.method.absolute_ftol else jnp.maximum(abs(value), abs(old_value))
         tests.append((abs(value - old_value) <= limits.ftol * size, Status.FTOL_MET))
     if limits.xtol is not None:
         moved = vectors.norm(vectors.subtract(step.x, step.old_x), order)
@@ -52,8 +52,9 @@ def small_step(
 def unfinished(setup: Setup, state: State, pause: Any) -> jax.Array:
     """Whether another pass or stage is due, before `nit` reaches `pause`."""
     # An evaluation that x is owed comes before any limit on steps. An estimate is not replaced
-    # here, so that a pause leaves the path as it was.
-    owed = state.is_in(*OWED, *CHECKS) | (state.is_in(Phase.REFRESH) & ~state.is_estimate)
+    # here unless a stop rests on it, so that a pause leaves the path as it was.
+    decisive = ~state.is_estimate | state.monitor.inquiry.passed
+    owed = state.is_in(*OWED, *CHECKS) | (state.is_in(Phase.REFRESH) & decisive)
     stepping = state.nit < jnp.minimum(setup.limits.nit, pause)
     return (state.status == Status.RUNNING) & (owed | stepping) & affordable(setup, state)
 

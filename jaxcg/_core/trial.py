@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxcg._base import vectors
+from jaxcg._base import flow, vectors
 from jaxcg._base.vectors import Vector, select
 from jaxcg._core.direction import make_step
 from jaxcg._core.setup import Setup
@@ -35,7 +35,7 @@ def probe(setup: Setup, state: State) -> State:
         change = (setup.objective.value(point) - state.value) * state.scale
         return method.search.probe(line, search, change.astype(linear.dtype), linear), count + 1
 
-    search, count = jax.lax.while_loop(wanted, once, (state.search, jnp.int32(0)))
+    search, count = flow.while_loop(wanted, once, (state.search, jnp.int32(0)))
     return state.replace(search=search, nfev=state.nfev + count)
 
 

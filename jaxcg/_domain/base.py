@@ -1,6 +1,7 @@
 """The seam behind which a restriction on x stands."""
 
 import dataclasses
+from typing import Any
 
 import jax
 
@@ -26,6 +27,14 @@ class Domain:
         return self.project(x)
 
     def project(self, x: Vector) -> Vector:
+        return x
+
+    def has_doubtful_edge(self) -> Any:
+        """Whether the edge may, by rounding, lie outside the user's domain. None if it cannot."""
+        return None
+
+    def off_edge(self, x: Vector) -> Vector:
+        """The nearest point that is inside."""
         return x
 
     def retract(self, x: Vector, step: jax.Array, d: Vector) -> Vector:

@@ -1,6 +1,7 @@
 """Simple bounds. The path is projected onto the box, and the active set is left out."""
 
 import dataclasses
+import itertools
 from typing import Any
 
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 
 from jaxcg._base import vectors, xla
 from jaxcg._base.checks import is_traced
-from jaxcg._base.pytrees import Layout, is_array
+from jaxcg._base.pytrees import Layout
 from jaxcg._base.vectors import Vector, dot, zero_where
 from jaxcg._domain.base import Domain
 from jaxcg.line_search._base import Trial
@@ -24,6 +25,7 @@ class Box(Domain):
 
     lower: tuple[Any, ...]
     upper: tuple[Any, ...]
+    outwards: Any = False  # rounding has widened some bound
 
     def settings(self) -> dict[str, str]:
         return {"bounds": "given"}
@@ -40,6 +42,20 @@ class Box(Domain):
             v if lower is None and upper is None else jnp.clip(v, lower, upper)
             for v, lower, upper in zip(x, self.lower, self.upper, strict=True)
         )
+
+    def has_doubtful_edge(self) -> Any:
+        return self.outwards
+
+    def off_edge(self, x: Vector) -> Vector:
+        def leaf(x: jax.Array, lower: Any, upper: Any) -> jax.Array:
+            if lower is None and upper is None:
+                return x
+            info = jnp.finfo(x.dtype)
+            unit = jnp.maximum(abs(x) * float(info.eps), float(info.tiny) ** 0.5).astype(x.dtype)
+            moved = x if lower is None else jnp.where(x <= lower, x + unit, x)
+            return moved if upper is None else jnp.where(x >= upper, x - unit, moved)
+
+        return self.project(tuple(map(leaf, x, self.lower, self.upper)))
 
     def tangent(self, x: Vector, g: Vector, v: Vector) -> Vector:
         return zero_where(self._blocked(x, g, sign=-1), v)
@@ -104,7 +120,13 @@ def _along(g: Vector, x: Vector, point: Vector) -> jax.Array:
 
 def make_box(layout: Layout, x: Vector, lower: Any, upper: Any) -> Box:
     """Check the user's bounds, and give them the dtypes of the unknowns."""
-    box = Box(lower=_side("lower", lower, layout, x), upper=_side("upper", upper, layout, x))
+    sides, outwards = {}, False
+    for name, given, sign in (("lower", lower, -1), ("upper", upper, 1)):
+        parts = layout.spread(name, given)
+        sides[name] = tuple(_leaf(name, part, leaf) for part, leaf in zip(parts, x, strict=True))
+        with np.errstate(invalid="ignore"):
+            outwards |= any(map(_rounds_outwards, parts, sides[name], itertools.repeat(sign)))
+    box = Box(**sides, outwards=np.bool_(outwards))
     with jax.ensure_compile_time_eval():
         for low, high in zip(box.lower, box.upper, strict=True):
             low = -np.inf if low is None or is_traced(low) else low
@@ -117,10 +139,10 @@ def make_box(layout: Layout, x: Vector, lower: Any, upper: Any) -> Box:
     return box
 
 
-def _side(name: str, bound: Any, layout: Layout, x: Vector) -> tuple[Any, ...]:
-    everywhere = bound is None or np.isscalar(bound) or (is_array(bound) and bound.ndim == 0)
-    parts = [bound] * len(x) if everywhere else layout.pick(name, bound)
-    return tuple(_leaf(name, part, leaf) for part, leaf in zip(parts, x, strict=True))
+def _rounds_outwards(given: Any, bound: Any, sign: int) -> bool:
+    if bound is None or bound.dtype == float or is_traced(given) or isinstance(given, jax.Array):
+        return False
+    return bool(np.any(sign * (np.asarray(bound, float) - np.asarray(given, float)) > 0))
 
 
 def _leaf(name: str, bound: Any, x: jax.Array) -> Any:
@@ -132,6 +154,8 @@ def _leaf(name: str, bound: Any, x: jax.Array) -> Any:
             "leaf, or split it into real and imaginary parts."
         )
     try:
+        if getattr(bound, "dtype", None) == np.dtype(object):
+            bound = np.asarray(bound).tolist()
         if isinstance(bound, list | tuple):
             free = -np.inf if name == "lower" else np.inf
             bound = jax.tree.map(

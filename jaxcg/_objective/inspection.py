@@ -55,6 +55,12 @@ def _reshaped(jaxpr: Any, variable: Any) -> tuple[int, ...] | None:
     return None
 
 
+def calls_back(objective: Objective) -> bool:
+    """Whether Python runs within it, and so may raise."""
+    traces = (part.trace.jaxpr.jaxpr for part in (objective.fun, objective.jac) if part)
+    return any("callback" in e.primitive.name for jaxpr in traces for e in equations(jaxpr))
+
+
 def kink_in(objective: Objective) -> str:
     """The name of an operation with a kink in f, or "" if there is none."""
     trace = objective.fun.trace

@@ -1,5 +1,6 @@
 """The user's functions, seen as functions of vectors."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcg._base import vectors
+from jaxcg._base import flow, foreign, vectors
 from jaxcg._base.pytrees import Layout, Skeleton
 from jaxcg._base.vectors import Vector
 from jaxcg._objective.staging import Staged, stage, trace
@@ -42,6 +43,11 @@ class Objective:
     def value_dtype(self) -> Any:
         return self.fun.output_types.value.dtype
 
+    @property
+    def axes(self) -> flow.Axes:
+        """Those of a `shard_map` over which the value varies."""
+        return flow.axes_of(self.fun.output_types.value)
+
     def aux_types(self) -> tuple[Skeleton, tuple[Any, ...]]:
         aux = self.fun.output_types.aux
         return Skeleton.of(aux, lambda leaf: isinstance(leaf, jax.core.ShapedArray))
@@ -65,7 +71,7 @@ class Objective:
         else:
             value, pull_back, aux = jax.vjp(self.value_and_aux, x, has_aux=True)
             # As the seed of the backward pass the scale costs nothing.
-            g = vectors.widen(pull_back(jnp.asarray(scale).astype(dtype))[0])
+            g = vectors.widen(pull_back(flow.vary(jnp.asarray(scale).astype(dtype), self.axes))[0])
         if not with_value:  # the compiler then drops their computation
             value, aux = self._blank()
         return Evaluation(value=value, g=vectors.conjugate(g), aux=aux)
@@ -90,9 +96,20 @@ def stage_objective(
             "differences use scipy.optimize.minimize with method=jaxcg.scipy_method."
         )
     args = args if isinstance(args, tuple) else () if args is None else (args,)
-    staged = stage(_call_fun, (layout, bool(has_aux), jac is True), (fun, args, frozen), x)
-    gradient = stage(_call_jac, layout, (jac, args, frozen), x) if callable(jac) else None
-    return Objective(fun=staged, jac=gradient)
+
+    def staged(args: Any) -> Objective:
+        rest = args, frozen, layout.skeleton.static
+        value = stage(_call_fun, (layout, bool(has_aux), jac is True), (fun, *rest), x)
+        gradient = stage(_call_jac, layout, (jac, *rest), x) if callable(jac) else None
+        return Objective(fun=value, jac=gradient)
+
+    try:  # as they are, since f may use a table's own methods
+        return staged(args)
+    except Exception:
+        for reading in foreign.readings(args):
+            with contextlib.suppress(Exception):
+                return staged(reading)
+        raise
 
 
 def trace_objective(fun: Callable[[Vector], Any], x: Vector) -> Objective:
@@ -109,7 +126,7 @@ def stage_preconditioner(function: Any, layout: Layout, x: Vector, frozen: Any) 
 
 
 def stage_q(function: Any, layout: Layout, x: Vector) -> Staged:
-    return stage(_call_q, layout, function, _wide_types(x))
+    return stage(_call_q, layout, (function,), _wide_types(x))
 
 
 def _wide_types(x: Vector) -> tuple[Any, ...]:
@@ -117,7 +134,7 @@ def _wide_types(x: Vector) -> tuple[Any, ...]:
 
 
 def _call_fun(settings: tuple[Layout, bool, bool], bound: Any, x: Vector) -> _Output:
-    (layout, has_aux, fused), (fun, args, frozen) = settings, bound
+    (layout, has_aux, fused), (fun, args, frozen, _) = settings, bound
     value, aux, gradient = fun(layout.build(x, frozen), *args), None, None
     if fused:
         wanted = "((value, aux), gradient)" if has_aux else "(value, gradient)"
@@ -129,7 +146,7 @@ def _call_fun(settings: tuple[Layout, bool, bool], bound: Any, x: Vector) -> _Ou
 
 
 def _call_jac(layout: Layout, bound: Any, x: Vector) -> Vector:
-    jac, args, frozen = bound
+    jac, args, frozen, _ = bound
     return layout.take("The gradient that jac returns", jac(layout.build(x, frozen), *args), x)
 
 
@@ -143,7 +160,8 @@ def _call_preconditioner(layout: Layout, bound: Any, g: Vector, x: Vector) -> Ve
     return layout.take("The preconditioner's result", z, g)
 
 
-def _call_q(layout: Layout, function: Any, d: Vector) -> Vector:
+def _call_q(layout: Layout, bound: Any, d: Vector) -> Vector:
+    (function,) = bound
     return layout.take("The result of FixedQ's q", function(layout.build_sparse(d)), d)
 
 

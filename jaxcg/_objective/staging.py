@@ -7,19 +7,27 @@ hang on the trace. `jax.jit`'s own cache would keep every lambda and its data al
 
 import contextlib
 import dataclasses
+import enum
 import functools
 import inspect
+import numbers
+import types
 import weakref
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
-from jax.extend.core import jaxpr_as_fun
+import numpy as np
 
+from jaxcg._base import modes
 from jaxcg._base.checks import is_traced
 from jaxcg._base.pytrees import Skeleton, is_array
 
 _KEPT = 32  # tuned: traces enough for a program that takes turns among its objectives
+_FUNCTIONS = types.FunctionType, types.BuiltinFunctionType, np.ufunc, jax.numpy.ufunc, type
+_WRAPPED = jax.custom_jvp, jax.custom_vjp, type(jax.jit(abs))
+_VALUES = types.NoneType, numbers.Number, str, bytes, range, enum.Enum, np.dtype, jax.Array
+_CONSTANTS = *_FUNCTIONS, *_WRAPPED, *_VALUES, jax.sharding.Mesh, jax.sharding.Sharding, jax.P
 _UNTRACEABLE = (
     "jaxcg compiles your function, so x, and the arrays and floats in args, have no values yet. "
     "Write it with jax.numpy, and jnp.where in place of `if`. For a plain NumPy objective use "
@@ -47,7 +55,9 @@ class Staged:
 
     def __call__(self, *inputs: Any) -> Any:
         leaves = jax.tree.leaves(inputs)
-        outputs = jaxpr_as_fun(self.trace.jaxpr)(*self.constants, *self.data, *leaves)
+        outputs = jax.core.eval_jaxpr(
+            self.trace.jaxpr.jaxpr, (), *self.constants, *self.data, *leaves
+        )
         return self.trace.output.fill(outputs)
 
     @property
@@ -64,18 +74,21 @@ class _Entry(NamedTuple):
 _cache: dict[Hashable, _Entry] = {}
 
 
-def stage(adapter: Callable[..., Any], settings: Hashable, bound: Any, *inputs: Any) -> Staged:
+def stage(
+    adapter: Callable[..., Any], settings: Hashable, bound: tuple[Any, ...], *inputs: Any
+) -> Staged:
     """Trace `adapter(settings, bound, *inputs)` for inputs of these types.
 
-    `bound` holds the user's function and its arguments. Its arrays and Python floats become data;
-    its other leaves (functions, integers, strings) select the trace.
+    `bound` holds the user's function, and then its arguments. Its arrays and Python floats become
+    data; its other leaves (functions, integers, strings) select the trace.
     """
     skeleton, data = Skeleton.of(bound, lambda v: is_array(v) or isinstance(v, float | complex))
-    types = tuple(map(jax.typeof, (*data, *jax.tree.leaves(inputs))))
+    kinds = tuple(map(jax.typeof, (*data, *jax.tree.leaves(inputs))))
     key: Hashable
     try:
+        _require_constant(jax.tree.leaves(bound[1:]))
         static = tuple(map(_static_key, skeleton.static))
-        key = (adapter, settings, skeleton.treedef, static, types, _configuration())
+        key = (adapter, settings, skeleton.treedef, static, kinds, _era())
         entry = _cache.pop(key, None)
     except TypeError:  # a leaf that may change in place
         key = entry = None
@@ -98,7 +111,8 @@ def trace(function: Callable[..., Any], data: tuple[Any, ...], *inputs: Any) -> 
         return outputs
 
     try:
-        closed = jax.make_jaxpr(flat)(data, inputs)
+        with modes.callers():
+            closed = jax.make_jaxpr(flat)(data, inputs)
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
         error.add_note(_UNTRACEABLE)
         raise
@@ -110,10 +124,40 @@ def trace(function: Callable[..., Any], data: tuple[Any, ...], *inputs: Any) -> 
     return Staged(constants=constants, data=data, trace=traced)
 
 
-def _configuration() -> Hashable:
-    """The settings that change what a function traces to."""
-    names = ("jax_enable_x64", "jax_default_matmul_precision", "jax_numpy_dtype_promotion")
-    return (*(getattr(jax.config, name) for name in names), jax.sharding.get_abstract_mesh())
+@jax.tree_util.register_static
+class _Era:
+    """Equal only to itself."""
+
+
+@jax.jit
+def _new_era() -> _Era:
+    return _Era()
+
+
+def _era() -> Hashable:
+    """It is new wherever `jax.jit` traces anew: under other settings, or after `clear_caches`."""
+    with modes.callers():
+        return _new_era()
+
+
+def _require_constant(leaves: Any) -> None:
+    if not all(is_array(leaf) or is_constant(leaf) for leaf in leaves):
+        raise TypeError
+
+
+def is_constant(leaf: Any) -> bool:
+    """Whether it cannot have changed since it was traced. A function is taken to be pure."""
+    if isinstance(leaf, functools.partial):
+        return is_constant((leaf.func, *leaf.args, *leaf.keywords.values()))
+    if inspect.ismethod(leaf):
+        return is_constant(leaf.__self__)
+    if isinstance(leaf, tuple | frozenset):
+        return all(map(is_constant, leaf))
+    if isinstance(leaf, _CONSTANTS):
+        return True
+    if dataclasses.is_dataclass(leaf) and leaf.__dataclass_params__.frozen:  # type: ignore[union-attr]
+        return all(is_constant(getattr(leaf, f.name)) for f in dataclasses.fields(leaf))
+    return False
 
 
 def _static_key(leaf: Any) -> Any:

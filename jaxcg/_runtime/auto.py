@@ -90,6 +90,7 @@ def choose(
     *,
     rule: Any,
     line_search: Any,
+    max_trials: int | None,
     memory: Capacity | None,
     preconditioner: Preconditioner,
     learn: bool | None,
@@ -105,7 +106,7 @@ def choose(
     automatic, plain = function is table.AUTO.rule, isinstance(preconditioner, Identity)
     open_memory = memory is None and automatic and plain and not vectors.is_sharded(x)
     memory = "all" if open_memory and vectors.size(x) <= _SMALL else memory or 0
-    search = Searcher(_search(function, line_search, memory))
+    search = _limited(_search(function, line_search, memory), max_trials)
     if learn and not search.reads_values:
         raise ValueError(
             "A fixed step's constants hold only in the plain metric, so it cannot be used with "
@@ -128,6 +129,7 @@ def choose(
         rescales=rescales,
         adds_memory=helps and open_memory and bool(_memory(x, _flops(objective), _ON_HOST.size)),
         own_search=line_search is None,
+        max_trials=max_trials,
     )
     if memory == "all" and objective is not None:
         preconditioner = Rescalable()
@@ -141,7 +143,7 @@ def aided(setup: Setup, learned: Preconditioner, memory: Capacity) -> Setup:
     method, old = dataclasses.replace(setup.method, aided=True), setup.preconditioner
     if memory and method.rule is table.AUTO.rule:
         own = _ADDED_MEMORY_SEARCH if method.adds_memory else _QUASI_NEWTON_SEARCH
-        search = Searcher(own) if method.own_search else method.search
+        search = _limited(own, method.max_trials) if method.own_search else method.search
         rule = _QuasiNewtonRule(replaces=method.rule)
         method = dataclasses.replace(
             method,
@@ -226,6 +228,11 @@ def _search(rule: Rule, given: Any, memory: Capacity) -> LineSearch:
     if rule is table.AUTO.rule:
         return _QUASI_NEWTON_SEARCH if memory else _PLAIN_SEARCH
     return searches.get(table.default_search(rule))
+
+
+def _limited(search: Any, max_trials: int | None) -> Searcher:
+    limits = max_trials is not None and hasattr(search, "max_trials")
+    return Searcher(dataclasses.replace(search, max_trials=max_trials) if limits else search)
 
 
 def unsearched_rule(rule: Any) -> Rule:

@@ -64,53 +64,109 @@ def run_in_chunks(
 ) -> tuple[State, Summary]:
     """Run `state`, which is donated, to its end. `on_step` returns True to stop it.
 
-    `deadline` is a time by `time.perf_counter`.
+    `deadline` is a time by `time.perf_counter`. If anything raises, watchers see the last state.
     """
-    shared, seconds = spans_processes((state.x, job.setup)), _chunk_seconds(state.x)
-    pause = int(state.nit) + 1 if on_step else NEVER
-    if state.aid is not None and not state.pace.aided:  # a traced call left room for one
-        state = state.replace(aid=None)
-    stages = loop.STAGES | check.stages(job.setup.method)
-    while True:
-        pass_seconds = job.programs.pass_seconds.get(_help_in(state))
-        left = (deadline - time.perf_counter()) / 2  # half, since passes may slow down
-        passes = agree(_chunk_length(min(seconds, left), pass_seconds), shared)
-        state, news = run_chunk(job, state, pause=pause, gradients=passes)
-        late = deadline < math.inf and agree(time.perf_counter() >= deadline, shared)
-        if late := late and news.going and news.phase not in OWED:
-            news = news._replace(going=False, due=False)
-        if news.due and news.phase == Phase.LOOK:
-            room = auto.growing_room(job.setup, state.x)
-            state = look(OnHost(job.programs), job.setup, state, room)
-            continue
-        if news.due and news.phase in stages:
-            staged = job.call(stages[news.phase], state.replace(aid=None), donate=True)
-            state = staged.replace(aid=state.aid)
-            continue
+    run = _Run(job, state, on_step, deadline)
+    try:
+        while True:
+            summary = run.advance()
+            for watcher in watchers:
+                watcher(run.state, last=summary is not None)
+            if summary is not None:
+                return run.state, summary
+    except BaseException:
+        # Watchers act together, so a process that failed alone cannot call them.
+        if (run.in_step or not run.shared) and not any(map(_is_lost, jax.tree.leaves(run.state))):
+            for watcher in watchers:
+                watcher(run.state, last=True)
+        raise
 
-        going, summary = news.going, None
-        if news.nit >= pause or not going:
-            shares = not (on_step or news.incomplete or news.scaled) and _holds_jac(state)
-            lean = state.replace(aid=None)
-            summary = job.call(report, lean, complete=not news.incomplete, with_jac=not shares)
-            summary = summary._replace(jac=state.g) if shares else summary
-        if late and summary and int(summary.status) == Status.RUNNING:
-            summary = summary._replace(status=jnp.full_like(summary.status, Status.MAX_TIME))
-        if on_step and summary and news.nit >= pause:
-            pause = news.nit + 1
-            stop = agree(on_step(state, summary), shared)
-            if int(summary.status) != Status.RUNNING:
-                if going:  # the evaluation that completed the report has ended the run
-                    state, going = state.replace(status=jnp.copy(summary.status)), False
-            elif stop:
-                stopped = jnp.full_like(summary.status, Status.STOPPED)
-                summary, going = summary._replace(status=stopped), False
-            elif news.incomplete:  # that evaluation counts too
-                state = state.replace(nfev=jnp.copy(summary.nfev), njev=jnp.copy(summary.njev))
-        for watcher in watchers:
-            watcher(state, last=not going)
-        if summary and not going:
-            return state, summary
+
+def _is_lost(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and leaf.is_deleted()
+
+
+class _Run:
+    def __init__(self, job: Job, state: State, on_step: Any, deadline: float) -> None:
+        self._job, self._on_step, self._deadline = job, on_step, deadline
+        self._pause = int(state.nit) + 1 if on_step else NEVER
+        self._seconds = _chunk_seconds(state.x)
+        self._stages = loop.STAGES | check.stages(job.setup.method)
+        self.shared, self.in_step = spans_processes((state.x, job.setup)), False
+        unused = state.aid is not None and not state.pace.aided  # a traced call left room for it
+        self.state = state.replace(aid=None) if unused else state
+
+    def advance(self) -> Summary | None:
+        """By a chunk, and any stages before it. The last one returns a summary."""
+        news = self._chunk()
+        while not (late := self._is_late(news)) and news.due and self._stage(news.phase):
+            news = self._chunk()
+        going, paused = news.going and not late, news.nit >= self._pause
+        if going and not paused:
+            return None
+        summary = self._report(news)
+        if late and int(summary.status) == Status.RUNNING:
+            summary = _with_status(summary, Status.MAX_TIME)
+        if not (self._on_step and paused):
+            return summary
+        self._pause, stop = news.nit + 1, self._step(summary)
+        if int(summary.status) != Status.RUNNING:
+            if going:  # the evaluation that completed the report has ended the run
+                self.state = self.state.replace(status=jnp.copy(summary.status))
+            return summary
+        if stop:
+            return _with_status(summary, Status.STOPPED)
+        if news.incomplete:  # that evaluation counts too
+            self.state = self.state.replace(
+                nfev=jnp.copy(summary.nfev), njev=jnp.copy(summary.njev)
+            )
+        return None
+
+    def _chunk(self) -> _News:
+        pass_seconds = self._job.programs.pass_seconds.get(_help_in(self.state))
+        left = (self._deadline - time.perf_counter()) / 2  # half, since passes may slow down
+        passes = agree(_chunk_length(min(self._seconds, left), pass_seconds), self.shared)
+        self.state, news = run_chunk(self._job, self.state, pause=self._pause, gradients=passes)
+        return news
+
+    def _is_late(self, news: _News) -> bool:
+        if self._deadline == math.inf or not news.going or news.phase in OWED:
+            return False
+        return bool(agree(time.perf_counter() >= self._deadline, self.shared))
+
+    def _stage(self, phase: Phase) -> bool:
+        """Whether one was due."""
+        job, state = self._job, self.state
+        if phase == Phase.LOOK:
+            state = look(
+                OnHost(job.programs), job.setup, state, auto.growing_room(job.setup, state.x)
+            )
+        elif phase in self._stages:
+            staged = job.call(self._stages[phase], state.replace(aid=None), donate=job.donates)
+            state = staged.replace(aid=state.aid)
+        else:
+            return False
+        self.state = state if job.donates else jax.block_until_ready(state)
+        return True
+
+    def _report(self, news: _News) -> Summary:
+        state = self.state.replace(aid=None)
+        shares = not (self._on_step or news.incomplete or news.scaled) and _holds_jac(state)
+        summary = self._job.call(report, state, complete=not news.incomplete, with_jac=not shares)
+        return summary._replace(jac=state.g) if shares else summary
+
+    def _step(self, summary: Summary) -> bool:
+        """A callback that raises in one process stops the others."""
+        try:
+            stop = self._on_step(self.state, summary)
+        except BaseException:
+            self.in_step = bool(agree(True, self.shared))
+            raise
+        return bool(agree(stop, self.shared))
+
+
+def _with_status(summary: Summary, status: Status) -> Summary:
+    return summary._replace(status=jnp.full_like(summary.status, status))
 
 
 def run_chunk(job: Job, state: State, *, pause: int, gradients: int) -> tuple[State, _News]:
@@ -118,7 +174,7 @@ def run_chunk(job: Job, state: State, *, pause: int, gradients: int) -> tuple[St
     started = time.perf_counter()
     setup, inner = (job.setup, state) if state.aid is None else aids.enter(job.setup, state)
     limits = np.int32(pause), np.int32(gradients)
-    inner, packed = job.programs.call(_chunk, setup, inner, *limits, donate=True)
+    inner, packed = job.programs.call(_chunk, setup, inner, *limits, donate=job.donates)
     news = _News._make(np.asarray(packed).tolist())
     if news.spent:
         job.programs.pass_seconds[_help_in(state)] = (time.perf_counter() - started) / news.spent

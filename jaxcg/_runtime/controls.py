@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 
+from jaxcg._base import flow
 from jaxcg._base.checks import is_traced
 from jaxcg._runtime.programs import Programs
 
@@ -55,10 +56,10 @@ class InProgram:
             return jnp.bool_(False), then(InProgram(active=carry[0]), carry[1])
 
         start = jnp.asarray(self.active & flag), value
-        return jax.lax.while_loop(lambda carry: carry[0], once, start)[1]
+        return flow.while_loop(lambda carry: carry[0], once, start)[1]
 
     def repeat(self, going: Callable[[T], Any], once: Callable[[T], T], value: T) -> T:
-        return jax.lax.while_loop(lambda value: self.active & going(value), once, value)
+        return flow.while_loop(lambda value: self.active & going(value), once, value)
 
 
 Control = OnHost | InProgram

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
-from jaxcg._base import vectors
+from jaxcg._base import flow, modes, vectors
 from jaxcg._base.vectors import Vector, zero_where
 from jaxcg._domain.base import Domain
 from jaxcg._objective import differences, hessian
@@ -48,6 +48,12 @@ def differentiable(problem: Problem, solution: Solution, success: jax.Array) -> 
 
 
 @functools.partial(differentiable.defjvp, symbolic_zeros=True)
+@modes.shielded
+def _rule(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
+    with flow.varying_as(primals[1].x):
+        return _tangents(primals, tangents)
+
+
 def _tangents(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
     problem, _, success = primals
     solution = differentiable(*primals)  # so that higher derivatives see x move

@@ -25,6 +25,7 @@ class Job:
     history_length: int  # 0 for none
     layout: Layout
     frozen: tuple[Any, ...]
+    donates: bool = True  # a chunk or a stage may overwrite the state that it is given
 
     def call(self, function: Callable[..., T], *args: Any, **keywords: Any) -> T:
         """`function(setup, *args)`, compiled as `Programs.call` does, and with no derivative."""

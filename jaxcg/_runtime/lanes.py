@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcg._base import vectors
+from jaxcg._base import modes, vectors
 
 
 def in_groups(function: Callable[..., Any], each: float, budget: float) -> Callable[..., Any]:
@@ -20,6 +20,7 @@ def in_groups(function: Callable[..., Any], each: float, budget: float) -> Calla
         return function(*args)
 
     @one.def_vmap
+    @modes.shielded
     def many(lanes: int, batched: Any, *args: Any) -> tuple[Any, Any]:
         batched = tuple(batched)
         spread = vectors.is_sharded(

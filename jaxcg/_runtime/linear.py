@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg._base import vectors, xla
+from jaxcg._base import flow, vectors, xla
 from jaxcg._base.vectors import Vector, dot
 from jaxcg._precondition.learned.probing import random_signs
 
@@ -94,7 +94,7 @@ def solve(
         most_steps=jnp.int32(min(_LEAST_STEPS + _STEPS_PER_UNKNOWN * vectors.size(b), _MOST_STEPS)),
         rounds=jnp.int32(0),
     )
-    end = jax.lax.while_loop(going, once, start)
+    end = flow.while_loop(going, once, start)
     right = end.softness * vectors.norm(end.residual) <= eps**_ACCEPT_POWER * vectors.norm(end.v)
     return vectors.scale(jnp.where(right, 1, np.nan), _times(roots, end.v))
 
@@ -128,7 +128,7 @@ def _linear_cg(
 
     z, zeros = precondition(b), vectors.zeros_like(b)
     start = _Descent(v=zeros, residual=b, d=z, r_z=dot(b, z), softness=0 * b_b, steps=jnp.int32(0))
-    end = jax.lax.while_loop(going, step, start)
+    end = flow.while_loop(going, step, start)
     return end._replace(v=vectors.scale(unit, end.v))
 
 

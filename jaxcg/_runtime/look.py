@@ -23,6 +23,7 @@ from jaxcg._base.vectors import Vector, select
 from jaxcg._core.pace import Pace
 from jaxcg._core.setup import Setup
 from jaxcg._core.state import Estimate, Phase, State
+from jaxcg._domain.base import Domain
 from jaxcg._objective import hessian
 from jaxcg._precondition.learned import race
 from jaxcg._precondition.learned.choice import Kind, Learned
@@ -139,7 +140,8 @@ def _assess(setup: Setup, state: State, *, price: int) -> _Outlook:
         needed=taken.needed,
         doubtful=on_trial & (pace.rate < taken.rate) & ~taken.confirmed,
         regressed=on_trial & slower & (pace.least_g_g > _FLATTER * taken.g_g),
-        current=helped & (pace.drift < _DRIFT),
+        # In a domain the measurement also depends on which variables are free.
+        current=helped & (pace.drift < _DRIFT) & (type(setup.domain) is Domain),
         has_memory=taken.memory != 0,
         fall=pace.fall,
     )

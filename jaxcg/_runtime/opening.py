@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxcg._base import vectors
+from jaxcg._base import flow, vectors
 from jaxcg._base.checks import NEVER, is_traced
 from jaxcg._base.status import Status
 from jaxcg._base.vectors import Vector
@@ -20,6 +20,7 @@ from jaxcg.rules._describe import describe
 
 
 def begin(job: Job, x0: Vector) -> State:
+    x0 = flow.vary(x0, job.setup.objective.axes)
     return job.call(_start, x0, history_length=job.history_length)
 
 
@@ -29,7 +30,10 @@ def resume(job: Job, x: Vector, state: Any) -> tuple[Job, State]:
         raise TypeError(f"state must be an earlier result.state, not a {type(state).__name__}.")
     if state.nit.ndim:
         raise ValueError("state holds a batch of runs: continue it under jax.vmap.")
-    check_signature("state", state.signature, signature(job.setup, x))
+    wanted = signature(job.setup, x)
+    bounds = {"bounds": dict(wanted)["bounds"]}  # they may come and go
+    check_signature("state", tuple((dict(state.signature) | bounds).items()), wanted)
+    state = state.replace(signature=wanted)
     length = job.history_length
     if length and not is_traced(state.nit):
         length += int(state.nit)
@@ -72,7 +76,7 @@ def check_signature(source: str, found: Signature, wanted: Signature) -> None:
 def _start(setup: Setup, x0: Vector, *, history_length: int) -> State:
     objective = setup.objective
     state = initial_state(setup, x0, objective.value_dtype, objective.aux_types()[1])
-    return _with_history(state.replace(signature=signature(setup, x0)), history_length)
+    return flow.vary(_with_history(state.replace(signature=signature(setup, x0)), history_length))
 
 
 def _with_history(state: State, length: int) -> State:

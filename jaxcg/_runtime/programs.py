@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 import jax
 
+from jaxcg._base import flow
 from jaxcg._core.setup import Setup
 from jaxcg._objective.objective import Objective
 
@@ -34,7 +35,8 @@ class Programs:
         if (compiled := self._compiled.get(key)) is None:
 
             def flat(leaves: list[Any], *args: Any) -> T:
-                return function(jax.tree.unflatten(structure, leaves), *args, **static)
+                with flow.varying_as(args):
+                    return function(jax.tree.unflatten(structure, leaves), *args, **static)
 
             flat.__name__ = f"jaxcg_{function.__name__.lstrip('_')}"
             compiled = self._compiled[key] = jax.jit(flat, donate_argnums=(1,) if donate else ())

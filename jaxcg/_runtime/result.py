@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg._base import vectors
+from jaxcg._base import modes, vectors
 from jaxcg._base.checks import is_traced
 from jaxcg._base.pytrees import Layout, Skeleton
 from jaxcg._base.status import Status, first_of, succeeded
@@ -16,7 +16,7 @@ from jaxcg._base.vectors import Vector
 from jaxcg._core import history as histories
 from jaxcg._core import stopping
 from jaxcg._core.setup import Setup
-from jaxcg._core.state import State
+from jaxcg._core.state import CHECKS, State
 from jaxcg._objective.objective import Evaluation
 from jaxcg._precondition.learned.choice import Kind
 from jaxcg._runtime.messages import explain
@@ -78,7 +78,8 @@ def summarise(setup: Setup, state: State, found: Evaluation | None = None) -> Su
             )
     status = first_of(
         (status != Status.RUNNING, status),
-        (state.nit >= setup.limits.nit, Status.MAX_ITERATIONS),
+        # A check comes before the limit on steps, so only the budget can have held it back.
+        ((state.nit >= setup.limits.nit) & ~state.is_in(*CHECKS), Status.MAX_ITERATIONS),
         (~stopping.affordable(setup, state), Status.MAX_EVALUATIONS),
     )
     return Summary(
@@ -144,6 +145,7 @@ class Result:
         return self._aux_skeleton.fill(self._aux)
 
     @property
+    @modes.shielded
     def message(self) -> Any:
         """A sentence, or an array of them for a batch."""
         if is_traced(self.status):
@@ -154,6 +156,7 @@ class Result:
         return np.vectorize(tell, otypes=[object])(*facts)[()]
 
     @property
+    @modes.shielded
     def method(self) -> Any:
         """A short text, or an array of them for a batch."""
         if is_traced(self.status):
@@ -172,6 +175,7 @@ class Result:
         codes = (taken.kind, taken.memory) if taken else (none, none)
         return np.vectorize(one, otypes=[object])(*codes, self.state.monitor.inquiry.rescaled)[()]
 
+    @modes.shielded
     def __repr__(self) -> str:
         if not isinstance(self.status, jax.Array | np.ndarray | np.generic) or is_traced(self):
             return f"Result(status={self.status!r}, ...)"

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 
+from jaxcg._base import flow, modes
 from jaxcg._base.checks import is_traced
 from jaxcg._core.setup import Setup
 from jaxcg._core.state import State
@@ -31,6 +32,10 @@ def run_in_one_piece(job: Job, state: State, pause: Any, room: Room) -> Result:
         summary = job.call(_finish, state.replace(aid=None))
     else:
         state, summary = job.call(_solve, state, pause, room=room)
+    if modes.is_hunting():  # the result may leave the caller's program
+        kept = modes.finite(state.replace(x=(), g=(), value=(), aux=()))
+        state = kept.replace(x=state.x, g=state.g, value=state.value, aux=state.aux)
+        summary = summary._replace(history=modes.finite(summary.history))
     solution = Solution(x=state.x, fun=summary.fun, jac=summary.jac, aux=summary.aux)
     problem = Problem(
         objective=job.setup.objective,
@@ -48,8 +53,9 @@ def _solve(setup: Setup, state: State, pause: Any, *, room: Room) -> tuple[State
 
     def whole(*inputs: Any) -> tuple[State, Summary]:
         setup, state, pause = jax.tree.unflatten(structure, inputs)
-        state = course.run(InProgram(), setup, state, pause, room)
-        return state, _finish(setup, state)
+        with flow.varying_as(state.x):
+            state = course.run(InProgram(), setup, state, pause, room)
+            return state, _finish(setup, state)
 
     if each := auto.bytes_for(state.x, room):
         return in_groups(whole, each, auto.IN_PROGRAM.size)(*inputs)
@@ -60,6 +66,6 @@ def _finish(setup: Setup, state: State) -> Summary:
     finish = functools.partial(report, setup, state)
     if not setup.method.interpolates:
         return finish(complete=setup.method.reads_values)
-    return jax.lax.cond(
+    return flow.cond(
         incomplete(setup, state), lambda: finish(complete=False), lambda: finish(complete=True)
     )

@@ -11,10 +11,11 @@ import optax
 
 from jaxcg._api.optax import helped
 from jaxcg._api.optax.carried import learned_in, pack, pairs_in, typed_like, unpack
+from jaxcg._api.optax.tilt import Tilt, Tilted
 from jaxcg._api.optax.trees import Carried, flat, leaves_of, tree_like
 from jaxcg._api.optax.unsearched import fixed_step
 from jaxcg._api.options import Options, check_learning, check_max_step, check_memory
-from jaxcg._base import vectors
+from jaxcg._base import checks, flow, modes, vectors
 from jaxcg._base.status import Status
 from jaxcg._base.vectors import Vector
 from jaxcg._core import halves
@@ -109,6 +110,7 @@ def optimizer(
         gtol=0,
     )
 
+    @modes.shielded
     def init(params: Any) -> CGState:
         x = leaves_of("params", params)
         dtype = vectors.scalar_dtype(x)
@@ -119,6 +121,7 @@ def optimizer(
         carried = Carried.placeholder(params, keeps_x=False)
         if x:
             carried = helped.initial(options, params, x)
+            carried = carried._replace(tilt_parts=tuple(Tilt.initial(dtype)))
         return CGState(
             count=zero(jnp.int32),
             learning_rate=zero(),
@@ -133,6 +136,7 @@ def optimizer(
             carried=carried,
         )
 
+    @modes.shielded
     def update(
         updates: Any,
         state: Any,
@@ -156,19 +160,29 @@ def optimizer(
         g = state.carried.gradient("updates", updates)
         true_g = g if grad is updates else _ascent(state.carried.gradient("grad", grad), g)
         here = Evaluation(value=value.astype(vectors.working_dtype(value.dtype)), g=g, aux=())
-        carried, spent = helped.look_if_slow(base, state.carried, x, here)
-        setup = helped.aided(options, base, carried, x)
-        # Without the objective, which is traced anew each time, an eager loop compiles this once.
-        blind = setup.replace(objective=None)
-        core = programs_for(blind).call(_arrive, blind, carried, x, here)
-        if true_g is not g:
-            core = halves.correct_slope(setup, core, true_g)
-        moves, new = _search(setup, core, here._replace(g=true_g), state._replace(carried=carried))
-        info = new.info._replace(num_linesearch_steps=new.info.num_linesearch_steps + spent)
-        new = new._replace(info=info)
+        with flow.varying_as(x):
+            moves, new = _advance(options, base, flow.vary(state), x, here, true_g)
         return tree_like(updates, vectors.cast_like(moves, x)), new
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _advance(
+    options: Options, base: Setup, state: CGState, x: Vector, here: Evaluation, true_g: Vector
+) -> tuple[Vector, CGState]:
+    """The move from x. `here` holds the updates, in place of the gradient."""
+    carried, spent = helped.look_if_slow(base, state.carried, x, here)
+    setup = helped.aided(options, base, carried, x)
+    # Without the objective, which is traced anew each time, an eager loop compiles this once.
+    blind = setup.replace(objective=None)
+    core = programs_for(blind).call(_arrive, blind, carried, x, here)
+    if true_g is not here.g:
+        tilted = _tilted(base, state.carried, x, here, true_g)
+        setup, here = setup.replace(objective=tilted), tilted.seen(x, here._replace(g=true_g))
+        core = halves.correct_slope(setup, core, here.g)
+    moves, new = _search(setup, core, here, state._replace(carried=carried))
+    info = new.info._replace(num_linesearch_steps=new.info.num_linesearch_steps + spent)
+    return moves, new._replace(info=info)
 
 
 def _accepted_by(value_fn: Callable[..., Any], extra: dict[str, Any]) -> dict[str, Any]:
@@ -178,6 +192,12 @@ def _accepted_by(value_fn: Callable[..., Any], extra: dict[str, Any]) -> dict[st
     parameters = inspect.signature(value_fn).parameters
     if any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
         return extra
+    if others := [name for name in extra if name not in parameters]:
+        checks.warn(
+            f"value_fn takes no {', '.join(others)}, so the line search goes without. Its "
+            f"parameters are: {', '.join(parameters)}. If that is meant for another "
+            "transformation, let value_fn take and ignore it."
+        )
     return {name: value for name, value in extra.items() if name in parameters}
 
 
@@ -189,6 +209,12 @@ def _ascent(grad: Vector, updates: Vector) -> Vector:
     )
 
 
+def _tilted(base: Setup, carried: Carried, x: Vector, here: Evaluation, g: Vector) -> Tilted:
+    last = unpack(base, carried, x, here.value.dtype)
+    old = {"old_updates": vectors.scale(1 / last.scale, last.g), "old_d": last.direction.d}
+    return Tilted.at(base.objective, Tilt(*carried.tilt_parts), x=x, updates=here.g, g=g, **old)
+
+
 def _arrive(setup: Setup, carried: Carried, x: Vector, here: Evaluation) -> State:
     core = unpack(setup, carried, x, here.value.dtype)
     return halves.take_step(setup, core, x, here)
@@ -198,6 +224,9 @@ def _search(setup: Setup, core: State, here: Evaluation, old: CGState) -> tuple[
     """The move, and the state to hand back."""
     dtype, usable = old.value.dtype, core.status != Status.NON_FINITE
     end = halves.search_line(setup, core, here)
+    found, tilt = end.found, old.carried.tilt_parts
+    if isinstance(setup.objective, Tilted):
+        found, tilt = Tilted.true(found), tuple(setup.objective.after(end.step, core.direction.d))
     failed = ~end.accepted & (core.status != Status.CONVERGED)
 
     def error(shortfall: jax.Array) -> jax.Array:
@@ -209,15 +238,15 @@ def _search(setup: Setup, core: State, here: Evaluation, old: CGState) -> tuple[
     return vectors.scale(end.step, core.direction.d), CGState(
         count=optax.safe_increment(old.count),
         learning_rate=end.step * core.scale,
-        value=jnp.where(usable, end.found.value, jnp.inf).astype(dtype),
-        grad=tree_like(old.grad, vectors.cast_like(vectors.conjugate(end.found.g), core.x)),
+        value=jnp.where(usable, found.value, jnp.inf).astype(dtype),
+        grad=tree_like(old.grad, vectors.cast_like(vectors.conjugate(found.g), core.x)),
         info=SearchInfo(
             num_linesearch_steps=end.gradients,
             decrease_error=error(jnp.maximum(end.found.value - here.value, 0)),
             curvature_error=error(abs(end.slope) / core.scale**2),
             failed=failed,
         ),
-        carried=carried._replace(other_leaves=others),
+        carried=carried._replace(other_leaves=others, tilt_parts=tilt),
     )
 
 
@@ -244,6 +273,6 @@ def value_and_grad_from_state(value_fn: Callable[..., Any]) -> Callable[..., Any
         def cached() -> tuple[Any, Any]:
             return cache.value, tree_like(params, tuple(jax.tree.leaves(cache.grad)))
 
-        return jax.lax.cond(jnp.isfinite(cache.value), cached, compute)
+        return flow.cond(jnp.isfinite(cache.value), cached, compute)
 
     return value_and_grad

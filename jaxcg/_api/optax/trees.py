@@ -22,6 +22,7 @@ class Carried(NamedTuple):
     other_leaves: Any
     pair_parts: Any = None  # of the quasi-Newton memory
     learned_parts: Any = None
+    tilt_parts: Any = None
 
     @classmethod
     def pack(cls, model: Any, *, d: Vector, g: Vector, x: Vector | None, rest: Any) -> "Carried":
@@ -41,6 +42,7 @@ class Carried(NamedTuple):
             last_params=params if keeps_x else 0,
             pair_parts=0,
             learned_parts=0,
+            tilt_parts=0,
             other_leaves=0,
         )
 

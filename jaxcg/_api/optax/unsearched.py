@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from jaxcg._api.optax.trees import Carried, flat, leaves_of, tree_like
-from jaxcg._base import checks, vectors, xla
+from jaxcg._base import checks, modes, vectors, xla
 from jaxcg._base.vectors import Vector, dot
 from jaxcg._core import direction
 from jaxcg._core.direction import SearchDirection
@@ -85,9 +85,11 @@ def scale_by_cg(rule: Any = "auto") -> optax.GradientTransformation:
     """
     function = unsearched_rule(rule)
 
+    @modes.shielded
     def init(params: Any) -> ScaleByCGState:
         return ScaleByCGState(count=jnp.int32(0), carried=_initial(function, params, keeps_x=True))
 
+    @modes.shielded
     def update(updates: Any, state: Any, params: Any = None) -> tuple[Any, ScaleByCGState]:
         old_x, g = flat(state.carried.last_params), state.carried.gradient("updates", updates)
         x = old_x if params is None else leaves_of("params", params, old_x)
@@ -114,11 +116,13 @@ def fixed_step(
                 f"learning_rate must be finite, and not negative: got {learning_rate}."
             )
 
+    @modes.shielded
     def init(params: Any) -> FixedStepState:
         carried = _initial(function, params, keeps_x=False)
         step = jnp.zeros((), vectors.scalar_dtype(leaves_of("params", params)))
         return FixedStepState(count=jnp.int32(0), last_step=step, carried=carried)
 
+    @modes.shielded
     def update(
         updates: Any, state: Any, params: Any = None, **_: Any
     ) -> tuple[Any, FixedStepState]:

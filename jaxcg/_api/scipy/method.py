@@ -2,17 +2,17 @@
 
 import inspect
 import math
-import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
-from jaxcg._api.options import Options
+from jaxcg._api.options import MAX_MEMORY, Options
 from jaxcg._api.scipy.objective import Differences, HostObjective, parallel_map
 from jaxcg._api.scipy.stepper import Stepper
-from jaxcg._base import checks
+from jaxcg._base import checks, modes
+from jaxcg._base.checks import NEVER
 from jaxcg._base.status import Status
 from jaxcg.line_search import StrongWolfe
 
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
 
 _GTOL, _STEPS_PER_VARIABLE, _C1, _C2 = 1e-5, 200, 1e-4, 0.4  # cited: the defaults of SciPy's CG
-_CALLER = 4  # derived: a warning's stack level, past a helper, scipy_method and SciPy's minimize
+_EPS = 2.0**-26  # cited, as above
 
 # Programs match on SciPy's numbers and on the opening words of its messages.
 _ENDINGS = {
@@ -35,6 +35,7 @@ _ENDINGS = {
     Status.PRECISION_LIMIT: (2, "The tolerance was not met, due to precision loss. Loosen gtol."),
     Status.UNBOUNDED: (2, "The objective appears unbounded below. Check its sign, or give bounds."),
     Status.NON_FINITE: (3, "NaN result encountered. x, f or its gradient is not finite."),
+    Status.FTOL_MET: (0, "CONVERGENCE: RELATIVE REDUCTION OF F <= FACTR*EPSMCH"),
     Status.STOPPED: (99, "`callback` raised `StopIteration`."),
 }
 
@@ -65,15 +66,20 @@ def scipy_method(
     eps: Any = 2.0**-26,
     finite_diff_rel_step: Any = None,
     workers: Any = None,
+    ftol: float | None = None,
+    maxfun: int | None = None,
+    maxcor: int | None = None,
+    maxls: int | None = None,
+    iprint: Any = None,
     disp: bool = False,
     return_all: bool = False,
     **unknown: Any,
 ) -> "OptimizeResult":
-    """Pass this as `method=` to `scipy.optimize.minimize`, in place of "CG".
+    """Pass this as `method=` to `scipy.optimize.minimize`, in place of "CG" or "L-BFGS-B".
 
     The objective may be any Python function: it is called with a fresh float64 NumPy array, and
-    is never traced. JAX computes in float64 for the length of the call. `bounds` are honoured,
-    `constraints` are refused, and `hess` and `hessp` are ignored with a warning.
+    is never traced. It runs under your JAX settings, and the solver in float64 on the CPU. `bounds`
+    are honoured, `constraints` are refused, and `hess` and `hessp` are ignored with a warning.
 
     Example:
         scipy.optimize.minimize(f, x0, method=jaxcg.scipy_method, options={"rule": "hz"})
@@ -82,17 +88,21 @@ def scipy_method(
         rule, line_search, memory, max_step: as for `jaxcg.minimize`.
         preconditioner: "auto" or False, as for `jaxcg.minimize`. It is learned from differences of
             gradients, so by default only if there is a `jac`.
-        max_evals: the most calls of `fun`, those for finite differences included.
+        max_evals, maxfun: the most calls of `fun`, those for finite differences included.
+        ftol: stop when a step lowers f by at most this share of max(|f|, 1).
+        maxcor: L-BFGS-B's name for `memory`.
+        maxls: the most trials on a line.
         gtol: stop when the projected gradient's norm is at most this; by default `tol`, or 1e-5.
-        norm: the order of that norm, 1 or more.
+        norm: the order of that norm; -inf is the least entry's size.
         maxiter: the most steps; by default 200 for each variable.
         c1, c2: constants for a strong Wolfe search. Given one, the other is SciPy's: c1=1e-4,
             c2=0.4. Given neither, the rule keeps its own search.
         eps: the step of the forward differences that are used when there is no `jac`. SciPy does
-            not pass on "3-point" or "cs", so those too mean forward differences.
+            not pass on "3-point" or "cs", so those too mean forward differences. If f returns
+            float32, the default is central differences with a longer step.
         finite_diff_rel_step: a step relative to x, to use in place of `eps`.
         workers: a function like `map`, or a number of processes, to share those differences.
-        disp: whether to print a summary.
+        disp: whether to print a summary. `iprint` has no effect, as in SciPy.
         return_all: whether to list the start and every iterate in `result.allvecs`.
 
     Returns:
@@ -109,16 +119,27 @@ def scipy_method(
     notify = None if callback is None else _notifier(callback)
     gtol = next(value for value in (gtol, tol, _GTOL) if value is not None)
 
-    with jax.enable_x64(True), parallel_map(workers if differences else None) as mapper:
+    host = modes.own(enable_x64=True, default_device=_host())
+    with host, parallel_map(workers if differences else None) as mapper:
         objective = HostObjective(
             fun, args if isinstance(args, tuple) else (args,), gradient, mapper
         )
+        single = objective.is_single(np.clip(x, lower, upper))
+        if (
+            single
+            and differences
+            and finite_diff_rel_step is None
+            and np.all(eps is None or np.equal(eps, _EPS))
+        ):
+            objective.take_differences(differences := differences.for_single_precision())
         options = Options(
             lower=None if np.all(lower == -np.inf) else lower,
             upper=None if np.all(upper == np.inf) else upper,
             rule=rule,
             line_search=_search(line_search, c1, c2),
-            memory=memory,
+            memory=_pairs(maxcor) if memory is None else memory,
+            max_trials=maxls,
+            any_norm=True,
             max_step=max_step,
             preconditioner=_learning(preconditioner, differences),
             gtol=checks.real("gtol", gtol),
@@ -126,16 +147,16 @@ def scipy_method(
             maxiter=_STEPS_PER_VARIABLE * x.size
             if maxiter is None
             else np.ceil(checks.real("maxiter", maxiter)),
-            max_evals=_affordable_points(max_evals, differences),
+            max_evals=_affordable_points(max_evals, maxfun, differences),
         )
-        stepper = Stepper(objective, x, options)
+        stepper = Stepper(objective, x, options, np.float32 if single else np.float64)
         path = [stepper.iterate()[0]] if return_all else None
-        stopped = _run(stepper, notify, path)
+        early = _run(stepper, notify, path, None if ftol is None else checks.real("ftol", ftol))
         (x, value), (status, slope) = stepper.iterate(), stepper.outcome()
 
     if differences:
         slope[~differences.free] = np.nan  # the bounds left no room to measure these
-    code, message = _ENDINGS[Status.STOPPED if stopped else status]
+    code, message = _ENDINGS[early or status]
     result = OptimizeResult(x=x, fun=value, jac=slope, status=code, success=code == 0)
     result.update(message=message, nit=stepper.nit, nfev=objective.nfev, njev=objective.njev)
     if return_all:
@@ -149,19 +170,40 @@ def _run(
     stepper: Stepper,
     notify: Callable[[np.ndarray, float], Any] | None,
     path: list[np.ndarray] | None,
-) -> bool:
-    """Iterate to the end. Returns whether the callback stopped the run."""
+    ftol: float | None,
+) -> Status | None:
+    """Iterate to the end. Returns the status, if the callback or `ftol` ended the run."""
     while stepper.running:
-        before = stepper.nit
+        before, old = stepper.nit, 0.0 if ftol is None else stepper.value
         stepper.advance()
-        if stepper.nit > before and path is not None:
+        if stepper.nit == before:
+            continue
+        if path is not None:
             path.append(stepper.iterate()[0])
-        if stepper.nit > before and notify is not None:
+        if notify is not None:
+            point = stepper.iterate()
             try:
-                notify(*stepper.iterate())
+                with modes.callers():
+                    notify(*point)
             except StopIteration:
-                return True
-    return False
+                return Status.STOPPED
+        if ftol is not None and stepper.running:
+            new = stepper.value
+            if 0 <= old - new <= ftol * max(abs(old), abs(new), 1):
+                return Status.FTOL_MET
+    return None
+
+
+def _host() -> Any:
+    """Each evaluation comes back to Python, so an accelerator would only add transfers."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # JAX was started without it
+        return None
+
+
+def _pairs(maxcor: Any) -> int | None:
+    return None if maxcor is None else min(checks.whole("maxcor", maxcor, 0), MAX_MEMORY)
 
 
 def _check_unused(constraints: Any, hess: Any, hessp: Any, unknown: dict[str, Any]) -> None:
@@ -175,10 +217,10 @@ def _check_unused(constraints: Any, hess: Any, hessp: Any, unknown: dict[str, An
     for name, value in (("hess", hess), ("hessp", hessp)):
         if value is not None:
             text = f"jaxcg.scipy_method does not use Hessian information ({name})."
-            warnings.warn(text, RuntimeWarning, stacklevel=_CALLER)
+            checks.warn(text, RuntimeWarning)
     if unknown:
         text = f"Unknown solver options: {', '.join(unknown)}. See help(jaxcg.scipy_method)."
-        warnings.warn(text, OptimizeWarning, stacklevel=_CALLER)
+        checks.warn(text, OptimizeWarning)
 
 
 def _starting_point(x0: Any) -> np.ndarray:
@@ -244,14 +286,15 @@ def _learning(preconditioner: Any, differences: Differences | None) -> Any:
     return False if preconditioner is None and differences else preconditioner
 
 
-def _affordable_points(max_evals: Any, differences: Differences | None) -> Any:
-    """How many values with gradients fit in `max_evals` calls."""
-    if max_evals is None or differences is None:
-        return max_evals
-    calls, each = checks.count("max_evals", max_evals, 1), 1 + int(differences.free.sum())
+def _affordable_points(max_evals: Any, maxfun: Any, differences: Differences | None) -> Any:
+    """How many values with gradients fit the limits. As in SciPy, `maxfun` always allows one."""
+    each = 1 + (differences.calls if differences else 0)
+    calls = checks.count("max_evals", NEVER if max_evals is None else max_evals, 1)
     if calls < each:
         raise ValueError(f"max_evals is {calls}, but one finite-difference gradient needs {each}.")
-    return calls // each
+    if maxfun is not None:
+        calls = min(calls, max(checks.real("maxfun", maxfun), each))
+    return int(calls // each)
 
 
 def _notifier(callback: Any) -> Callable[[np.ndarray, float], Any]:
@@ -275,7 +318,7 @@ def _display(result: "OptimizeResult") -> None:
     if result.success:
         print(result.message)
     else:
-        warnings.warn(result.message, OptimizeWarning, stacklevel=_CALLER)
+        checks.warn(result.message, OptimizeWarning)
     rows = {
         "Current function value": f"{result.fun:f}",
         "Iterations": result.nit,

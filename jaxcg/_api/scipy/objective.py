@@ -12,18 +12,20 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxcg._base import checks
+from jaxcg._base import checks, modes
 
 _ROOT_EPS = float(np.finfo(float).eps) ** 0.5  # derived: it balances rounding and truncation
+_SINGLE_STEP = float(np.finfo(np.float32).eps) ** (1 / 3)  # derived: the same, if central
 
 
 class Differences(NamedTuple):
-    """Where to take one-sided differences."""
+    """Where to take differences."""
 
     step: np.ndarray
     relative: bool
     lower: np.ndarray
     upper: np.ndarray
+    central: bool = False
 
     @classmethod
     def of(cls, eps: Any, rel_step: Any, lower: np.ndarray, upper: np.ndarray) -> "Differences":
@@ -37,17 +39,28 @@ class Differences(NamedTuple):
             raise ValueError(f"{name} must be finite, but it is {given}.")
         return cls(step=step, relative=relative, lower=lower, upper=upper)
 
+    def for_single_precision(self) -> "Differences":
+        """float64's usual step would be lost to rounding, and a one-sided one is too rough."""
+        return self._replace(step=np.zeros_like(self.step), central=True)
+
+    @property
+    def calls(self) -> int:
+        return int(self.free.sum()) * (2 if self.central else 1)
+
     @property
     def free(self) -> np.ndarray:
         return self.lower < self.upper
 
-    def targets(self, x: np.ndarray) -> np.ndarray:
-        """The value to which each variable in turn is moved, inside the bounds."""
+    def targets(self, x: np.ndarray) -> list[np.ndarray]:
+        """The values to which each variable in turn is moved, inside the bounds."""
+        if self.central:
+            step = _SINGLE_STEP * np.maximum(abs(x), 1)
+            return [np.clip(x + side * step, self.lower, self.upper) for side in (1, -1)]
         step = self.step * x if self.relative else self.step
         step = np.where(x + step == x, np.copysign(_ROOT_EPS * np.maximum(abs(x), 1), x), step)
         wanted = x + step
         ahead, behind = (np.clip(v, self.lower, self.upper) for v in (wanted, x - step))
-        return np.where((ahead == wanted) | (abs(ahead - x) >= abs(behind - x)), ahead, behind)
+        return [np.where((ahead == wanted) | (abs(ahead - x) >= abs(behind - x)), ahead, behind)]
 
 
 class HostObjective:
@@ -62,17 +75,34 @@ class HostObjective:
     ) -> None:
         self._fun, self._args, self._gradient, self._mapper = fun, args, gradient, mapper
         self._last: tuple[np.ndarray, tuple[float, np.ndarray]] | None = None
+        self._first: list[Any] = []
         self.nfev = self.njev = 0
+
+    def is_single(self, x0: np.ndarray) -> bool:
+        """Whether f is computed in float32 or less. The call that shows it is the run's first."""
+        if not np.isfinite(x0).all():
+            return False
+        with modes.callers():
+            self._first = [self._fun(x0.copy(), *self._args)]
+        value = self._first[0]
+        value = value[0] if self._gradient is True and isinstance(value, tuple | list) else value
+        dtype = getattr(value, "dtype", np.dtype(float))
+        return isinstance(dtype, np.dtype) and dtype.kind in "fV" and dtype.itemsize <= 4
+
+    def take_differences(self, differences: Differences) -> None:
+        self._gradient = differences
 
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         if self._last is None or not np.array_equal(x, self._last[0]):
-            self._last = x, self._evaluate(x)
+            with modes.callers():
+                self._last = x, self._evaluate(x)
         return self._last[1]
 
     def _evaluate(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         if not np.isfinite(x).all():  # much NumPy code raises on such a point
             return np.nan, np.full_like(x, np.nan)
-        output, gradient = self._fun(x.copy(), *self._args), None
+        output = self._first.pop() if self._first else self._fun(x.copy(), *self._args)
+        gradient = None
         self.nfev += 1
         if self._gradient is True:
             if not isinstance(output, tuple | list) or len(output) != 2:
@@ -89,20 +119,26 @@ class HostObjective:
         return value, _vector(gradient, x.size)
 
     def _difference(self, differences: Differences, x: np.ndarray, value: float) -> np.ndarray:
-        targets, free = differences.targets(x), np.flatnonzero(differences.free)
-        moved = functools.partial(_value_beside, self._fun, self._args, x, targets)
-        values = np.fromiter(self._mapper(moved, free.tolist()), float, free.size)
-        self.nfev += free.size
+        free, x64 = np.flatnonzero(differences.free), jax.enable_x64.value
+        ends = []
+        for targets in differences.targets(x):
+            moved = functools.partial(_value_beside, self._fun, self._args, x, targets, x64)
+            values = np.fromiter(self._mapper(moved, free.tolist()), float, free.size)
+            ends.append((targets[free], values))
+        (ahead, high), (behind, low), *_ = *ends, (x[free], value)
+        self.nfev += differences.calls
         gradient = np.zeros_like(x)
         with np.errstate(over="ignore"):
-            gradient[free] = (values - value) / (targets - x)[free]
+            gradient[free] = (high - low) / (ahead - behind)
         return gradient
 
 
-def _value_beside(fun: Any, args: Any, x: np.ndarray, targets: np.ndarray, index: int) -> float:
+def _value_beside(
+    fun: Any, args: Any, x: np.ndarray, targets: np.ndarray, x64: bool, index: int
+) -> float:
     point = x.copy()
     point[index] = targets[index]
-    with jax.enable_x64(True):  # a worker has its own setting
+    with jax.enable_x64(x64):  # a worker has its own setting
         return _scalar(fun(point, *args))
 
 

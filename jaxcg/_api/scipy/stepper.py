@@ -35,9 +35,11 @@ class _Next(NamedTuple):
 class Stepper:
     """While it is `running`, each `advance` takes in one more evaluation. It needs x64."""
 
-    def __init__(self, objective: HostObjective, x0: np.ndarray, options: Options) -> None:
+    def __init__(
+        self, objective: HostObjective, x0: np.ndarray, options: Options, value_dtype: Any
+    ) -> None:
         layout, x, _ = split(x0)
-        setup = make_setup(options, layout=layout, x=x, value_dtype=x0.dtype, fused=True)
+        setup = make_setup(options, layout=layout, x=x, value_dtype=value_dtype, fused=True)
         self._setup, self._programs = jax.device_put(setup), programs_for(setup, x0.size)
         self._objective = objective
         first = self._programs.call(_start, self._setup, x)
@@ -54,9 +56,13 @@ class Stepper:
         else:
             self._take(self._call(_tell, self._point, *self._evaluate(self._point)))
 
+    @property
+    def value(self) -> float:
+        return np.float64(self._state.value)
+
     def iterate(self) -> tuple[np.ndarray, float]:
         """A copy of the last accepted point, and f there."""
-        return np.array(self._state.x[0]), np.float64(self._state.value)
+        return np.array(self._state.x[0]), self.value
 
     def outcome(self) -> tuple[Status, np.ndarray]:
         """The status, and the gradient at the last accepted point."""

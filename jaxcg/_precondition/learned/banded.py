@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg._base import vectors
+from jaxcg._base import flow, vectors
 from jaxcg._base.vectors import Vector, join, split_like
 from jaxcg._precondition.learned import cyclic, probing
 from jaxcg._precondition.learned.grids import Grid
@@ -156,7 +156,7 @@ def _shifted_factor(band: jax.Array) -> jax.Array:
     blank = jnp.zeros(cyclic.factor_shape(band.shape[1], len(band) - 1), band.dtype)
     low, high = (jnp.asarray(end, band.dtype) for end in (least, math.log(_MOST_SHIFT)))
     start = low, high, jnp.int32(0), jnp.bool_(True), blank
-    return jax.lax.while_loop(lambda carry: carry[3], attempt, start)[-1]
+    return flow.while_loop(lambda carry: carry[3], attempt, start)[-1]
 
 
 def apply(weights: Vector, factor: Factor, v: Vector) -> Vector:

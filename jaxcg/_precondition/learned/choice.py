@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg._base import vectors
+from jaxcg._base import flow, vectors
 from jaxcg._base.status import first_of
 from jaxcg._base.vectors import Vector
 from jaxcg._precondition.base import Fixed, Preconditioned, Step
@@ -77,7 +77,7 @@ class Learned(Fixed):
         if factor is not None:
             forms[Kind.BANDED] = lambda: banded.apply(weights, factor, v)
         cases = ((self.kind == kind.value, index) for index, kind in enumerate(forms))
-        return jax.lax.switch(first_of(*cases, otherwise=0), list(forms.values()))
+        return flow.switch(first_of(*cases, otherwise=0), list(forms.values()))
 
     def _diagonal(self, like: Vector) -> tuple[Any, ...]:
         """The weights outlive a candidate that lost, or help that was dropped."""

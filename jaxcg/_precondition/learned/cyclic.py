@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxcg._base import flow
+
 _TILES, _LEAST_TILE = 64, 8  # tuned: more tiles pad less, and fewer make fewer trips
 
 
@@ -88,13 +90,13 @@ def factorise(band: jax.Array) -> jax.Array:
         (diagonal, coupling), (read, write) = carry, at
         (own, kept), (left, right) = schedule.pairs(diagonal, read), schedule.pairs(coupling, read)
         rows = jnp.concatenate([own, left, right.swapaxes(0, 1), eye], 1)
-        factor = lax.fori_loop(0, width, pivot, rows)[:, width:]
+        factor = flow.fori_loop(0, width, pivot, rows)[:, width:]
         left, right, _ = jnp.split(factor, 3, 1)
         diagonal = schedule.hand_on(diagonal, write, kept - _gram(right, right), _gram(left, left))
         coupling = lax.dynamic_update_slice_in_dim(coupling, -_gram(right, left), write, -1)
         return (diagonal, coupling), factor
 
-    return lax.scan(trip, (diagonal, coupling), (schedule.reads, schedule.writes))[1]
+    return flow.scan(trip, (diagonal, coupling), (schedule.reads, schedule.writes))[1]
 
 
 def _gram(a: jax.Array, b: jax.Array) -> jax.Array:
@@ -122,6 +124,6 @@ def solve(factor: jax.Array, v: jax.Array) -> jax.Array:
         return lax.dynamic_update_slice_in_dim(found, both, read, -1), None
 
     trips = factor, schedule.reads, schedule.writes
-    rest, halves = lax.scan(forward, schedule.spread(v, width), trips)
-    found, _ = lax.scan(backward, jnp.zeros_like(rest), (*trips, halves), reverse=True)
+    rest, halves = flow.scan(forward, schedule.spread(v, width), trips)
+    found, _ = flow.scan(backward, jnp.zeros_like(rest), (*trips, halves), reverse=True)
     return found[:, : schedule.blocks].T.ravel()[: len(v)]

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcg._base import vectors
+from jaxcg._base import flow, vectors
 from jaxcg._base.vectors import Vector
 from jaxcg._precondition.learned import probing
 from jaxcg._precondition.learned.probing import Site, mean
@@ -108,7 +108,7 @@ def equilibrate(
     start = Equilibration.start(site, (), exhaustive=True)
     if by_sizes:
         start = start._replace(weights=probing.squared_sizes(site.x))
-    return jax.lax.while_loop(lambda scales: scales.going, once, start)
+    return flow.while_loop(lambda scales: scales.going, once, start)
 
 
 class _Spread(NamedTuple):

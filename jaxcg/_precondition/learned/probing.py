@@ -46,8 +46,10 @@ def random_signs(like: jax.Array, seed: Any) -> jax.Array:
     A hash of the index compiles far faster than `jax.random`, and any mesh gives the same numbers.
     """
     bits = jnp.asarray(seed).astype(jnp.uint32) * _GOLDEN + _GOLDEN
+    sharding = jax.typeof(like).sharding if any(jax.typeof(like).sharding.spec) else None
     for axis in range(like.ndim):
-        bits = bits * np.uint32(like.shape[axis]) + lax.broadcasted_iota("uint32", like.shape, axis)
+        index = lax.broadcasted_iota("uint32", like.shape, axis, out_sharding=sharding)
+        bits = bits * np.uint32(like.shape[axis]) + index
     for mixer, shift in zip(_MIXERS, (16, 13), strict=True):
         bits = (bits ^ (bits >> shift)) * mixer
     uniform = (bits >> 8).astype(np.float32) * 2.0**-23 - 1

@@ -5,20 +5,21 @@ arrays "x_<i>" and "history_<column>". The rest serves only to continue exactly,
 by a solver that has the same fingerprint.
 """
 
+import contextlib
 import dataclasses
 import importlib.metadata
-import warnings
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg._base import vectors
+from jaxcg._base import checks, vectors
 from jaxcg._base.checks import NEVER
 from jaxcg._base.status import Status
 from jaxcg._base.vectors import Vector
 from jaxcg._core.history import History
+from jaxcg._core.monitor import Monitor
 from jaxcg._core.setup import Method, Setup
 from jaxcg._core.state import COUNTERS, State
 from jaxcg._runtime import opening
@@ -47,10 +48,12 @@ class Contents:
             "core": core | {"start_norm": float(state.monitor.start_norm)},
             "history": state.history is not None,
             "fingerprint": self._fingerprint,
-            "objective": self.objective_at(state),
+            "objective": None,
             "tolerances": self._tolerances(state),
             "aid": state.aid and dataclasses.asdict(state.aid.room),
         }
+        with contextlib.suppress(Exception):  # f's failure may be the reason for this save
+            notes["objective"] = self.sample(state)[0].tolist()
         arrays = (
             _named("x", state.x) | _named("solver", _remainder(state)) | _named("aid", state.aid)
         )
@@ -75,20 +78,24 @@ class Contents:
                 room |= {"grids": tuple(shape and tuple(shape) for shape in room["grids"])}
                 model = self._job.programs.call(Aid.blank, blank.x, room=Room(**room))
                 state = state.replace(aid=_read(store, "aid", model))
-            if notes["objective"] == self.objective_at(state):
-                same = notes["tolerances"] == self._tolerances(state)
+            if notes["objective"] is None:
+                return self._reopen(state)
+            now, rounding = self.sample(state)
+            if np.allclose(now, notes["objective"], rtol=0, atol=rounding, equal_nan=True):
+                same = np.array_equal(now, notes["objective"], equal_nan=True)
+                same &= notes["tolerances"] == self._tolerances(state)
                 return state if same else self._reopen(state)
-            reason = "another objective, other data or other hardware"
-        warnings.warn(
-            f"{source} was saved with {reason}. The run goes on from its x, along the gradient.",
-            stacklevel=4,
+            reason = "another objective or other data"
+        checks.warn(
+            f"{source} was saved with {reason}. The run goes on from its x, along the gradient."
         )
         return self._restart(x, notes["core"], history)
 
-    def objective_at(self, state: State) -> str:
-        """A digest of an evaluation at x. If it is unchanged, what the state holds is true."""
-        sample = self._job.call(_sample, state.x, state.g, state.scale)
-        return digest([np.asarray(number).tobytes().hex() for number in sample])
+    def sample(self, state: State) -> tuple[np.ndarray, np.ndarray]:
+        """Numbers from an evaluation at x, and how far other arithmetic might move each."""
+        found = self._job.call(_sample, state.x, state.g, state.scale, state.monitor)
+        numbers, sizes = np.array(jax.device_get(found), float).T
+        return numbers, np.nan_to_num(self._job.setup.method.noise * sizes, posinf=0)
 
     def _tolerances(self, state: State) -> str:
         method, limits = self._job.setup.method, self._job.setup.limits
@@ -136,14 +143,23 @@ def _fingerprint(method: Method, state: State) -> str:
     return digest([release, layout, state.signature, method.reads_values])
 
 
-def _sample(setup: Setup, x: Vector, g: Vector, scale: Any) -> list[Any]:
-    """A few numbers that change if f, its gradient, its aux or the bounds change at x."""
+def _sample(setup: Setup, x: Vector, g: Vector, scale: Any, monitor: Monitor) -> list[Any]:
+    """A few numbers that change if f, its gradient, its aux or the bounds change at x.
+
+    Each comes with the size of what was rounded to make it.
+    """
     point = setup.domain.project(x)
     found = setup.objective.evaluate(point, scale)
     norm = vectors.norm(setup.domain.reduced_gradient(point, found.g), setup.method.norm)
-    moved = vectors.max_abs(vectors.subtract(point, x))
-    sums = [jnp.sum(_plain(leaf)) for leaf in found.aux]
-    return [found.value, norm, vectors.dot(found.g, g), moved, *sums]
+    slope = jnp.maximum(vectors.max_abs(found.g), jnp.maximum(norm, monitor.start_norm * scale))
+    parts = vectors.real_parts(tuple(map(_plain, found.aux)))
+    return [
+        (found.value, abs(found.value) + monitor.f_size * setup.method.eps**0.5),
+        (norm, slope),
+        (vectors.dot(found.g, g), slope * vectors.norm(g, 1)),
+        (vectors.max_abs(vectors.subtract(point, x)), 0.0),
+        *((jnp.sum(part), jnp.sum(abs(part))) for part in parts),
+    ]
 
 
 def _remainder(state: State) -> State:

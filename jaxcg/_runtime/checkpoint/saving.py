@@ -1,6 +1,7 @@
 """When a run is saved, and its resumption."""
 
 import contextlib
+import dataclasses
 import math
 import signal
 import threading
@@ -12,6 +13,7 @@ import numpy as np
 
 from jaxcg._base import checks
 from jaxcg._core.state import State
+from jaxcg._objective.inspection import calls_back
 from jaxcg._runtime.checkpoint.contents import Contents
 from jaxcg._runtime.checkpoint.store import Store
 from jaxcg._runtime.chunks import Watcher
@@ -33,61 +35,94 @@ def check_arguments(directory: Any, every: Any, state: Any) -> None:
         raise ValueError(f"checkpoint_every is in seconds and cannot be negative, not {every}.")
 
 
+@contextlib.contextmanager
 def open_checkpoint(
     directory: Any, every: Any, job: Job, rule: Any, blank: State
-) -> tuple[Job, State, contextlib.AbstractContextManager[Watcher]]:
+) -> Iterator[tuple[Job, State, Watcher]]:
     """The job and state to go on with, and the watcher that saves them."""
     shared = spans_processes((blank.x, job.setup))
     store, contents = Store(directory, shared=shared), Contents(job, rule, blank)
-    if notes := store.open():
-        state = contents.restore(store, notes, blank)
-        # Limits count from the run's start. Leave room for what it has already spent.
-        spent = {name: np.int32(notes["core"][name]) for name in ("nfev", "njev")}
-        limits = {name: max(getattr(job.setup.limits, name), n) for name, n in spent.items()}
-        job = job.with_limits(**limits)
-    else:
-        state = blank
-        store.claim()
-        contents.objective_at(state)  # compiled now, it will not count as time spent saving
-    return job, state, _saver(store, contents, every, shared)
+    with store.held():
+        if notes := store.open():
+            state = contents.restore(store, notes, blank)
+            # Limits count from the run's start. Leave room for what it has already spent.
+            spent = {name: np.int32(notes["core"][name]) for name in ("nfev", "njev")}
+            limits = {name: max(getattr(job.setup.limits, name), n) for name, n in spent.items()}
+            job = job.with_limits(**limits)
+        else:
+            state = blank
+            store.claim()
+            contents.sample(state)  # compiled now, it will not count as time spent saving
+        # If f raises within a chunk, the state from before it must still be there to save.
+        job = dataclasses.replace(job, donates=not calls_back(job.setup.objective))
+        with _saver(store, contents, every, shared) as saver:
+            yield job, state, saver
 
 
 @contextlib.contextmanager
 def _saver(store: Store, contents: Contents, every: Any, shared: bool) -> Iterator[Watcher]:
-    due = -math.inf  # an early save shows at once whether saving works
+    due, closed = -math.inf, False  # an early save shows at once whether saving works
+
+    def save(state: State, *, last: bool) -> None:
+        try:
+            contents.save(store, state)
+        except Exception as error:
+            if store.is_empty and not last:  # no work is lost by saying so now
+                raise
+            checks.warn(
+                f"The run could not be saved in {store.path}, which keeps its last good save: "
+                f"{type(error).__name__}: {error!s:.300}"
+            )
 
     def watch(state: State, *, last: bool) -> None:
-        nonlocal due
+        nonlocal due, closed
+        if closed or signals.impatient:
+            return
         started = time.monotonic()
-        stopping = agree(interrupted.is_set(), shared)
+        stopping = agree(bool(signals.raised), shared)
         if last or stopping or agree(started >= due, shared):
-            contents.save(store, state)
-            now = time.monotonic()
+            closed = True  # an error from here on must not lead to another save
+            save(state, last=last or bool(stopping))
+            closed, now = last or bool(stopping), time.monotonic()
             due = now + (_WORK_PER_SAVE * (now - started) if every is None else float(every))
         if stopping:
-            raise KeyboardInterrupt
+            raise signals.raised.pop() if signals.raised else KeyboardInterrupt
 
-    with _deferred_interrupt() as interrupted:
+    with _DeferredSignals() as signals:
         yield watch
-    if interrupted.is_set():  # it came during the last save
-        raise KeyboardInterrupt
+    if signals.raised:  # it came during the last save
+        raise signals.raised.pop()
 
 
-@contextlib.contextmanager
-def _deferred_interrupt() -> Iterator[threading.Event]:
-    """Note a first Ctrl-C, since within a chunk there is no state to save. A second one raises."""
-    interrupted, usual = threading.Event(), signal.default_int_handler
+class _DeferredSignals:
+    """Holds back what a signal's handler raises, since within a chunk there is no state to save.
 
-    def note(*_: Any) -> None:
-        interrupted.set()
-        signal.signal(signal.SIGINT, usual)
+    A second one is raised at once.
+    """
 
-    ours = threading.current_thread() is threading.main_thread()
-    ours = ours and signal.getsignal(signal.SIGINT) is usual
-    if ours:
-        signal.signal(signal.SIGINT, note)
-    try:
-        yield interrupted
-    finally:
-        if ours:
-            signal.signal(signal.SIGINT, usual)
+    def __init__(self) -> None:
+        self.raised: list[BaseException] = []
+        self.impatient = False
+        self._usual: dict[int, Any] = {}
+
+    def __enter__(self) -> "_DeferredSignals":
+        if threading.current_thread() is threading.main_thread():
+            handlers = {number: signal.getsignal(number) for number in signal.valid_signals()}
+            self._usual = {number: h for number, h in handlers.items() if callable(h)}
+        for number in self._usual:
+            signal.signal(number, self._handle)
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        for number, handler in self._usual.items():
+            if signal.getsignal(number) == self._handle:  # else the user has since set another
+                signal.signal(number, handler)
+
+    def _handle(self, number: int, frame: Any) -> None:
+        try:
+            self._usual[number](number, frame)
+        except BaseException as error:
+            if self.raised:
+                self.impatient = True
+                raise
+            self.raised.append(error)

@@ -1,7 +1,8 @@
 """A checkpoint's directory: arrays written by Orbax, and a manifest that vouches for them.
 
-A save counts only once the manifest names it. The manifest is replaced in one atomic step, and the
-previous save is deleted after that, so a kill at any moment leaves one whole save.
+A save counts only once the manifest names it, by when it has been read back and forced to disk. The
+manifest is replaced in one atomic step, and the previous save is deleted once that too is on disk.
+So a kill or a power cut at any moment leaves one whole save.
 """
 
 import contextlib
@@ -10,15 +11,18 @@ import json
 import os
 import re
 import shutil
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxcg._runtime.checkpoint import disk, salvage
 from jaxcg._runtime.processes import agree
 
 FORMAT = 1
+_READ_AT_ONCE = 64e6  # tuned: bytes, or one array; it bounds the memory that reading back takes
 _MANIFEST = "jaxcg.json"
 _SAVE = re.compile(r"jaxcg-save-\d+(\.orbax-checkpoint-tmp.*)?")  # nothing else is ever deleted
 
@@ -28,6 +32,7 @@ class Store:
 
     def __init__(self, directory: Any, *, shared: bool) -> None:
         self.path = _as_path(directory)
+        self._plain = self.path  # the name that Orbax is given
         self._orbax = _import_orbax()
         self._shared = shared
         self._leads = jax.process_index() == 0
@@ -37,6 +42,26 @@ class Store:
                 "that span the processes, or give checkpoint=None in the others."
             )
         self._number = 0  # of the save that the manifest names
+
+    @contextlib.contextmanager
+    def held(self) -> Iterator[None]:
+        """Keep other runs out of the directory."""
+        with contextlib.ExitStack() as stack:
+            taken = False
+            if self._leads:
+                disk.make_directory(self.path)
+                taken = stack.enter_context(disk.lock(self.path))
+            if agree(taken, self._shared):
+                raise ValueError(
+                    f"The checkpoint in {self.path} is in use by another run, which holds its "
+                    "lock. Wait for that to end, or give each run its own directory."
+                )
+            self._plain = stack.enter_context(disk.plain_name(self.path))
+            yield
+
+    @property
+    def is_empty(self) -> bool:
+        return self._number == 0
 
     def open(self) -> dict[str, Any] | None:
         """The notes of the latest save, once its files are verified. It changes nothing."""
@@ -55,11 +80,16 @@ class Store:
     def claim(self) -> None:
         """Start an empty checkpoint, so that a kill in the first save does not look like damage."""
         if self._leads:
-            self.path.mkdir(parents=True, exist_ok=True)
             self._write_manifest(0, {}, None)
 
     def read(self, like: dict[str, Any]) -> dict[str, Any]:
         """The arrays of these names, each placed as its model is."""
+        if salvage.is_unjoined(folder := self._folder(self._number)):
+            with salvage.joined(folder) as view:
+                return self._read(view, like)
+        return self._read(self._plain / folder.name, like)
+
+    def _read(self, folder: Path, like: dict[str, Any]) -> dict[str, Any]:
         ocp = self._orbax
 
         def request(model: Any) -> Any:
@@ -72,20 +102,33 @@ class Store:
             item=dict.fromkeys(wanted, 0), restore_args=wanted, partial_restore=True
         )
         with self._checkpointer() as checkpointer:
-            return like | checkpointer.restore(self._folder(self._number), args=args)
+            return like | checkpointer.restore(folder, args=args)
 
     def write(self, arrays: dict[str, Any], notes: dict[str, Any]) -> None:
         """Replace the save. The notes are JSON."""
         arrays = {name: _storable(array) for name, array in arrays.items() if array.size}
-        folder = self._folder(self._number + 1)
+        number = self._number + 1
+        folder = self._folder(number)
         self._sweep()
-        with self._checkpointer() as checkpointer:
-            checkpointer.save(folder, args=self._orbax.args.PyTreeSave(arrays))
-        self._number += 1
-        if self._leads:
-            files = sorted(file for file in folder.rglob("*") if file.is_file())
-            sums = {file.relative_to(folder).as_posix(): _seal(file) for file in files}
-            self._write_manifest(self._number, sums, notes)
+        try:
+            with self._checkpointer() as checkpointer:
+                args = self._orbax.args.PyTreeSave(arrays)
+                checkpointer.save(self._plain / folder.name, args=args)
+            for batch in _batches(arrays):
+                self._read(self._plain / folder.name, batch)
+            if self._leads:
+                entries = sorted(folder.rglob("*"))
+                for entry in (*entries, folder, self.path):
+                    disk.sync(entry)
+                files = filter(Path.is_file, entries)
+                sums = {file.relative_to(folder).as_posix(): disk.checksum(file) for file in files}
+                self._write_manifest(number, sums, notes)
+        except Exception:
+            if self._number != number:  # the disk may need the room
+                for unfinished in set(self._saves()) - {self._folder(self._number)}:
+                    shutil.rmtree(unfinished, ignore_errors=True)
+            raise
+        self._number = number
         self._sweep()
 
     def _checkpointer(self) -> Any:
@@ -129,15 +172,17 @@ class Store:
         manifest = {"format": FORMAT, "save": number, "notes": notes, "files": files}
         draft = self.path / f"{_MANIFEST}.tmp"
         draft.write_text(json.dumps(manifest | {"checksum": digest(manifest)}, indent=1))
-        _seal(draft)
+        disk.sync(draft)
         draft.replace(self.path / _MANIFEST)
+        self._number = number
+        disk.sync(self.path)
 
     def _fault(self, files: dict[str, str]) -> str | None:
         for name, checksum in files.items():
             file = self._folder(self._number) / name
             if not file.is_file():
                 return f"{file.relative_to(self.path)} is missing"
-            if _checksum(file) != checksum:
+            if disk.checksum(file) != checksum:
                 return f"{file.relative_to(self.path)} fails its checksum"
         return None
 
@@ -153,16 +198,15 @@ def digest(data: Any) -> str:
     return hashlib.sha256(json.dumps(data, sort_keys=True).encode()).hexdigest()
 
 
-def _checksum(file: Path) -> str:
-    with file.open("rb") as stream:
-        return hashlib.file_digest(stream, "sha256").hexdigest()
-
-
-def _seal(file: Path) -> str:
-    """Force a file to disk, where the file system allows it, and give its checksum."""
-    with contextlib.suppress(OSError), file.open("r+b") as stream:
-        os.fsync(stream.fileno())
-    return _checksum(file)
+def _batches(arrays: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    batch: dict[str, Any] = {}
+    size = 0
+    for name, array in arrays.items():
+        if batch and size + array.nbytes > _READ_AT_ONCE:
+            yield batch
+            batch, size = {}, 0
+        batch[name], size = array, size + array.nbytes
+    yield batch
 
 
 def _storable(array: Any) -> Any:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg._base import vectors
+from jaxcg._base import flow, vectors
 from jaxcg._base.status import Status
 from jaxcg._base.vectors import Vector, dot, join, matrix_times, split_like
 from jaxcg._objective.hessian import STEP_POWER
@@ -97,6 +97,9 @@ def survey(local: Local) -> Survey:
     enough = jnp.maximum(enough, jnp.sum((_FLOOR_UNITS * units * extent) ** 2))
     idle = (abs(curvatures) <= flat) & (abs(slopes) <= _NOISE_UNITS * rounding)
     idle &= abs(slopes) * _length(extent) <= enough
+    passed = local.state.monitor.inquiry.passed
+    if vectors.is_half(local.setup.method.eps):  # even a mild valley would seem flat
+        idle &= passed
 
     reach = jax.lax.rsqrt(jnp.where(idle, 1, jnp.maximum(abs(curvatures), flat)))
     factor, forces = scales[:, None] * axes * reach[None], jnp.where(idle, 0, reach * slopes)
@@ -107,7 +110,6 @@ def survey(local: Local) -> Survey:
     moving = ~_flags(distances.drowning(local.state.x, distance.left, own), like)
 
     condition = jnp.max(reach) ** 2 * jnp.max(abs(curvatures))
-    passed = local.state.monitor.inquiry.passed
     easy, sharp = condition <= _EVEN, condition * local.setup.method.eps <= _BLURRED
     fits = (passed & easy) | ((passed | sharp) & (energy**2 / 2 <= enough))
     distance = distance._replace(left=left)
@@ -122,14 +124,14 @@ def survey(local: Local) -> Survey:
     return Survey(
         astray=level & (jnp.max(sizes) > _GROWN * start) & (start > 0),
         settled=settled,
-        nearly=fits & distances.is_settled(local, distance, distances.NEARLY),
+        nearly=fits & distances.is_nearly_settled(local, distance),
         near=distances.is_near(local, distance, distances.WITHIN_NOISE),
         d=split_like(free * jnp.where(settled, scales * axes[:, 0], moving * step), like),
         falling=jnp.where(settled & (curvatures[0] < -jnp.maximum(flat, bent)), curvatures[0], 0),
         energy=energy,
         left=vectors.max_abs(left),
         blind=jnp.any(blind),
-        sure=bounded,
+        sure=bounded & sharp,
         uneven=condition * (jnp.max(scales) / jnp.min(scales)) ** 2 > _EVEN,
         products=products,
         factor=moving[:, None] * factor,
@@ -169,7 +171,7 @@ def _sound(
         falling=zero,
         products=jnp.int32(0),
     )
-    return jax.lax.while_loop(going, once, start)
+    return flow.while_loop(going, once, start)
 
 
 def _measure(local: Local, sizes: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -195,7 +197,7 @@ def _measure(local: Local, sizes: jax.Array) -> tuple[jax.Array, jax.Array]:
 
     zero = jnp.int32(0)
     start = jnp.zeros((count, count), sizes.dtype), zero, jnp.bool_(False), zero
-    hessian, _, _, products = jax.lax.while_loop(lambda c: c[1] < count, column, start)
+    hessian, _, _, products = flow.while_loop(lambda c: c[1] < count, column, start)
     return hessian, products
 
 
@@ -221,7 +223,7 @@ def _balance(local: Local, hessian: jax.Array, free: jax.Array) -> tuple[jax.Arr
     def once(_: Any, scales: jax.Array) -> jax.Array:
         return scales * jax.lax.rsqrt(jnp.maximum(jnp.max(abs(scaled(scales)), 1), 1))
 
-    scales = jax.lax.fori_loop(0, _BALANCINGS, once, jax.lax.rsqrt(diagonal))
+    scales = flow.fori_loop(0, _BALANCINGS, once, jax.lax.rsqrt(diagonal))
     alone = ~free | jnp.all(hessian == 0, 1)
     return scales, jnp.where(jnp.diag(alone), 1, scaled(scales))
 

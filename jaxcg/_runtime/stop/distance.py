@@ -18,7 +18,8 @@ from jaxcg._runtime.stop.local import Local, longest
 # All tuned.
 _DOUBLE_SHARE, _SINGLE_SHARE = 1e-5, 3e-4  # of a variable's size; never under `_UNITS` of rounding
 _UNITS = 2
-NEARLY, WITHIN_NOISE = 5e-3, 0.03  # the shares for a run that is stuck, and for a noisy objective
+_DOUBLE_NEARLY, _SINGLE_NEARLY = 1e-4, 5e-3  # the shares for a run that is stuck,
+WITHIN_NOISE = 0.03  # and for a noisy objective
 _SLACK = 10  # times the gradient's tolerance: the share of the energy that the run has shed
 _FLOOR_UNITS = 32  # of rounding in the largest energy
 _UNMOVED, _LOUD = 8, 0.01  # a step of so few rounding units, with this share of the others' energy
@@ -71,6 +72,11 @@ def is_settled(local: Local, distance: Distance, least_share: float = 0) -> jax.
         )
 
     return everywhere(map(passes, rounding, is_near(local, distance, least_share), distance.energy))
+
+
+def is_nearly_settled(local: Local, distance: Distance) -> jax.Array:
+    double = vectors.is_double(local.setup.method.eps)
+    return is_settled(local, distance, _DOUBLE_NEARLY if double else _SINGLE_NEARLY)
 
 
 def is_near(local: Local, distance: Distance, least_share: float = 0) -> Vector:

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxcg._base import vectors, xla
+from jaxcg._base import flow, vectors, xla
 from jaxcg._base.vectors import Vector, dot
 from jaxcg._runtime.stop import distance as distances
 from jaxcg._runtime.stop.distance import Survey
@@ -19,7 +19,7 @@ TRIALS = 5  # tuned: each takes a gradient, and perhaps a product
 # All tuned.
 _FIRST, _LONGER = 1 / 16, -3  # shares of Newton's step: the first, and each one of the last
 _UNITS = 4  # of rounding in f
-_NOISES = 4  # the most that may be left to gain
+_NOISES = 8  # the most that may be left to gain; so few trials seldom meet the largest jump
 _LEFT = 0.01  # and the largest share of |f|, or of its fall: else a wrong gradient would pass
 _SLOPE_NOISES = 64  # the most that a slope may measure, in its changes over the shortest trial
 
@@ -49,7 +49,7 @@ def is_lost(local: Local, survey: Survey) -> tuple[jax.Array, jax.Array]:
 
     rounding = _UNITS * float(jnp.finfo(setup.objective.value_dtype).eps) * local.value
     near = jnp.bool_(False) if products(survey) else survey.near
-    noise, vague = jax.lax.fori_loop(0, TRIALS, once, (rounding, near))
+    noise, vague = flow.fori_loop(0, TRIALS, once, (rounding, near))
     # The last survey's sample counts too, if f has not fallen since.
     inquiry = state.monitor.inquiry
     noise = jnp.maximum(

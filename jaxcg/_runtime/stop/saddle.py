@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxcg._base import flow
 from jaxcg._base.vectors import Vector, dot
 from jaxcg._runtime.stop.local import Local, longest
 
@@ -48,4 +49,4 @@ def escape(local: Local, d: Vector, curvature: jax.Array) -> Escape:
         return Escape(step=step, fall=fall, trials=last.trials + 1)
 
     zero = jnp.zeros_like(first)
-    return jax.lax.while_loop(going, once, Escape(step=zero, fall=zero, trials=jnp.int32(0)))
+    return flow.while_loop(going, once, Escape(step=zero, fall=zero, trials=jnp.int32(0)))

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcg._base import vectors, xla
+from jaxcg._base import flow, vectors, xla
 from jaxcg._base.vectors import Vector, dot
 from jaxcg._precondition.learned import probing
 from jaxcg._runtime.stop import distance as distances
@@ -60,7 +60,7 @@ def survey(local: Local) -> Survey:
     scales = tuple(jnp.where(flag & ~near, 0, s) for flag, s in zip(done, rows.scales, strict=True))
     found = Survey(
         settled=rows.settled,
-        nearly=distances.is_settled(local, distance(3), distances.NEARLY),
+        nearly=distances.is_nearly_settled(local, distance(3)),
         near=near,
         d=(),
         falling=None,
@@ -91,7 +91,7 @@ def _falling(local: Local, scales: Any, wanted: Any) -> tuple[Vector, jax.Array]
 
     zero = jnp.zeros_like(local.state.scale)
     start = local.after(wanted).signs(-1), jnp.int32(0), zero, zero, zero, zero
-    w, count, unit, z_h_z, w_w, w_h_w = jax.lax.while_loop(
+    w, count, unit, z_h_z, w_w, w_h_w = flow.while_loop(
         lambda carry: wanted & (carry[1] < _FOR_SADDLE), once, start
     )
     z_w = z_h_z / unit
@@ -175,4 +175,4 @@ def _sample(local: Local, scales: Any, most: Any, *, balancings: int) -> _Rows:
 
     zeros = probing.real_zeros(local.after(most).state.x)
     start = _Rows(scales=scales, lengths=zeros, settled=jnp.bool_(False), products=jnp.int32(0))
-    return jax.lax.while_loop(lambda rows: ~rows.settled & (rows.products < most), once, start)
+    return flow.while_loop(lambda rows: ~rows.settled & (rows.products < most), once, start)

@@ -1,0 +1,74 @@
+"""Loops and branches that also work within `shard_map`, where each device has its own solve.
+
+There a value's type names the mesh axes over which it varies. A loop's carry must keep its type and
+a branch's sides must agree, so all that passes through is cast to vary as the solve does.
+"""
+
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
+
+import jax
+from jax import lax
+
+T = TypeVar("T")
+Axes = frozenset[Any]
+
+_axes: contextvars.ContextVar[Axes] = contextvars.ContextVar("axes", default=frozenset())
+
+
+def axes_of(tree: Any) -> Axes:
+    """Of arrays, or of their types."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return frozenset()
+    return frozenset().union(*map(_own_axes, jax.tree.leaves(tree)))
+
+
+@contextlib.contextmanager
+def varying_as(tree: Any) -> Iterator[None]:
+    token = _axes.set(axes_of(tree))
+    try:
+        yield
+    finally:
+        _axes.reset(token)
+
+
+def vary(tree: T, axes: Axes | None = None) -> T:
+    def cast(leaf: Any) -> Any:
+        missing = tuple(wanted - _own_axes(leaf))
+        if hasattr(lax, "pcast"):
+            return lax.pcast(leaf, missing, to="varying") if missing else leaf
+        return lax.pvary(leaf, missing)  # type: ignore[attr-defined]
+
+    wanted = _axes.get() if axes is None else axes
+    return jax.tree.map(cast, tree) if wanted else tree
+
+
+def while_loop(going: Callable[[T], Any], once: Callable[[T], T], start: T) -> T:
+    return lax.while_loop(going, _varied(once), vary(start))
+
+
+def fori_loop(first: Any, last: Any, once: Callable[[Any, T], T], start: T) -> T:
+    return lax.fori_loop(first, last, _varied(once), vary(start))
+
+
+def scan(once: Callable[[T, Any], tuple[T, Any]], start: T, inputs: Any, **keywords: Any) -> Any:
+    return lax.scan(_varied(once), vary(start), inputs, **keywords)
+
+
+def cond(flag: Any, then: Callable[..., T], otherwise: Callable[..., T], *operands: Any) -> T:
+    return lax.cond(flag, _varied(then), _varied(otherwise), *operands)
+
+
+def switch(index: Any, branches: Sequence[Callable[..., T]], *operands: Any) -> T:
+    return lax.switch(index, list(map(_varied, branches)), *operands)
+
+
+def _varied(function: Callable[..., T]) -> Callable[..., T]:
+    return (lambda *args: vary(function(*args))) if _axes.get() else function
+
+
+def _own_axes(leaf: Any) -> Axes:
+    kind: Any = leaf if isinstance(leaf, jax.core.ShapedArray) else jax.typeof(leaf)
+    return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
