@@ -3,6 +3,7 @@
 from jaxcg import compat, line_search, rules
 from jaxcg._api.compare import compare
 from jaxcg._api.diagonal import diagonal_preconditioner
+from jaxcg._api.inverse import inverse_hessian
 from jaxcg._api.minimize import minimize
 from jaxcg._api.optax.searched import optimizer, value_and_grad_from_state
 from jaxcg._api.optax.unsearched import scale_by_cg
@@ -21,6 +22,7 @@ __all__ = [
     "compare",
     "compat",
     "diagonal_preconditioner",
+    "inverse_hessian",
     "line_search",
     "minimize",
     "optimizer",

@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -14,8 +15,11 @@ for name, value in CACHE.items():
     if name.upper() not in os.environ:
         jax.config.update(name, value)
         os.environ[name.upper()] = str(value)  # for subprocesses
+FLAGS = ["--xla_backend_optimization_level=0"]  # set XLA_FLAGS, even to nothing, for the defaults
 if jax.__version_info__ < (0, 11):  # these have a second code generator, which is twice as quick
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    FLAGS.append("--xla_cpu_use_fusion_emitters=false")
+os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
+gc.set_threshold(100_000)  # tracing makes many objects, and each collection walks those that last
 os.environ.setdefault("MPLBACKEND", "agg")
 
 jax.config.update("jax_enable_x64", True)

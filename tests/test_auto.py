@@ -85,7 +85,8 @@ def vectors_held(shape, **options):
 
 @pytest.mark.parametrize("options", [LEAN, {"rule": "sdycg"}, {"rule": "dk"}], ids=str)
 def test_the_lean_solve_holds_at_most_six_vectors(options):
-    assert vectors_held((100_000,), **options) < 6.1
+    older = jax.__version_info__ < (0, 10, 2)  # their compiler stores one more
+    assert vectors_held((100_000,), **options) < 6.1 + older
 
 
 @pytest.mark.slow

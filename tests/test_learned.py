@@ -219,15 +219,21 @@ def test_a_quick_bare_call_compiles_and_holds_no_preconditioner():
     with compilations() as names:
         result = jaxcg.minimize(lambda x: chain(x, 0.1), np.zeros(5000), gtol=1e-6)
     assert result.success and learned(result) == "none"
-    assert sorted(names) == [f"jit(jaxcg_{name})" for name in ("chunk", "report", "start")]
+    programs = set(names) - {"jit(_new_era)"}  # which is empty, and compiled once for all solves
+    assert programs == {f"jit(jaxcg_{name})" for name in ("chunk", "report", "start")}
     assert sum(leaf.size for leaf in jax.tree.leaves(result.state)) < 3.1 * 5000
 
 
 def test_a_look_that_finds_nothing_leaves_the_steps_as_they_were():
     x0, args = random_bowl(0, n=300, condition=1e3, bend=0)
     looking, lean = (jaxcg.minimize(bowl, x0, args, gtol=1e-7, **o) for o in ({"memory": 0}, LEAN))
-    assert (learned(looking), looking.nit) == ("none", lean.nit)
-    assert lean.njev < looking.njev < 1.15 * lean.njev
+    assert learned(looking) == "none" and looking.njev < 1.15 * lean.njev
+    # Soon after the first look, rounding has not yet parted the two programs' paths.
+    looking, lean = (
+        jaxcg.minimize(bowl, x0, args, gtol=1e-7, maxiter=50, **o) for o in ({"memory": 0}, LEAN)
+    )
+    assert looking.njev > lean.njev
+    assert_allclose(looking.x, lean.x, atol=1e-5)
 
 
 def test_a_run_that_gave_up_its_help_for_plain_cg_is_soon_looked_at_again():

@@ -43,3 +43,11 @@ def test_the_fused_maximum_is_the_maximum():
 
 def test_a_vector_kept_apart_is_itself():
     assert_array_equal(xla.apart((V, 1))[0], V)
+
+
+def test_only_a_short_last_axis_of_many_rows_is_unrolled():
+    assert [xla.is_short(jnp.zeros(shape)) for shape in ((9, 3), (3,), (3, 99))] == [
+        True,
+        False,
+        False,
+    ]

@@ -46,6 +46,9 @@ def minimize(
     has_aux: bool = False,
     lower: Any = None,
     upper: Any = None,
+    l1: Any = None,
+    manifold: Any = None,
+    carry: Any = None,
     preconditioner: Callable[[Any, Any], Any] | str | bool | None = None,
     memory: int | None = None,
     history: bool = False,
@@ -58,7 +61,8 @@ def minimize(
     """Minimise a smooth function by nonlinear conjugate gradients.
 
     It works inside `jit` and `vmap`, and the solution can be differentiated with respect to
-    `args`, the bounds and closed-over values. Numerical trouble is a status, never an exception.
+    `args`, the bounds, `l1` and closed-over values. Numerical trouble is a status, never an
+    exception.
 
     Example:
         result = jaxcg.minimize(lambda x: jnp.sum(jnp.cosh(x - 1)), jnp.zeros(1_000_000))
@@ -87,6 +91,12 @@ def minimize(
         has_aux: whether `fun` returns `(value, aux)` in place of the value.
         lower, upper: bounds, each a pytree like x0, with a number or None for any whole part of
             it. f is evaluated only within them.
+        l1: weights, given as the bounds are, for a penalty `sum(l1 * abs(x))` that is added to f.
+            The zeros of the solution are exact.
+        manifold: "sphere" for unit length along the last axis, or "stiefel" for orthonormal columns
+            in the last two; or a pytree like x0 of those and None. The start is moved onto it.
+        carry: the first value of a state that f updates, such as a neighbour list. Then
+            `fun(x, carry, *args)` returns `(output, carry)`. The state must not change the output.
         preconditioner: "auto" to learn one if the run is slow, which the rule "auto" does by
             default; False for none; or a function `preconditioner(g, x)` that applies a positive
             definite estimate of the inverse Hessian.

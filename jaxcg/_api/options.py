@@ -19,8 +19,7 @@ from jaxcg._base.vectors import Vector
 from jaxcg._core import history as histories
 from jaxcg._core.setup import Limits, Setup
 from jaxcg._core.stopping import default_tolerance
-from jaxcg._domain.base import Domain
-from jaxcg._domain.box import make_box
+from jaxcg._domain.choice import make_domain
 from jaxcg._objective.inspection import reads_last_inputs
 from jaxcg._objective.objective import Objective, stage_objective, stage_preconditioner, stage_q
 from jaxcg._precondition.base import Identity, Preconditioner
@@ -57,6 +56,9 @@ class Options:
     has_aux: bool = False
     lower: Any = None
     upper: Any = None
+    l1: Any = None
+    manifold: Any = None
+    carry: Any = None
     preconditioner: Any = None
     memory: Any = None
     history: bool = False
@@ -76,9 +78,16 @@ def prepare(options: Options, layout: Layout, x: Vector, frozen: tuple[Any, ...]
     o = options
     length = _history_length(o.maxiter) if o.history else 0
     stage = functools.partial(
-        stage_objective, o.fun, o.args, jac=o.jac, has_aux=o.has_aux, layout=layout, frozen=frozen
+        stage_objective,
+        o.fun,
+        o.args,
+        jac=o.jac,
+        has_aux=o.has_aux,
+        layout=layout,
+        frozen=frozen,
+        carry=o.carry,
     )
-    x = flow.vary(x, flow.axes_of((x, o.lower, o.upper)))
+    x = flow.vary(x, flow.axes_of((x, o.lower, o.upper, o.l1, o.carry)))
     objective = stage(x=x)
     if objective.axes - flow.axes_of(x):  # each device has its own f, and so its own x
         objective = stage(x=(x := flow.vary(x, objective.axes | flow.axes_of(x))))
@@ -120,8 +129,7 @@ def make_setup(
         "learn": check_learning(o.preconditioner),
     }
     _check_room(wishes["memory"], x)
-    unbounded = o.lower is None and o.upper is None
-    domain = Domain() if unbounded else make_box(layout, x, o.lower, o.upper)
+    domain = make_domain(layout, x, lower=o.lower, upper=o.upper, l1=o.l1, manifold=o.manifold)
     gtol_of_value = o.gtol if callable(o.gtol) else None
     exact_steps = o.ftol is not None or o.xtol is not None or gtol_of_value or objective is None
     choice = auto.choose(
@@ -138,6 +146,7 @@ def make_setup(
         **(wishes | settled),
     )
     needs_values = o.history or fused or o.ftol is not None or gtol_of_value or objective is None
+    needs_values = needs_values or o.carry is not None
     method = dataclasses.replace(
         choice.method,
         reads_values=bool(choice.method.reads_values or needs_values),

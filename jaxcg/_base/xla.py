@@ -6,6 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+_SHORT = 6  # tuned
+
 
 def after(flag: jax.Array, scalar: jax.Array) -> jax.Array:
     """`flag`, once `scalar`, which is never NaN, has been computed.
@@ -56,3 +58,8 @@ def _both_larger(a: tuple[jax.Array, ...], b: tuple[jax.Array, ...]) -> tuple[ja
 def excess(leaf: jax.Array, bound: jax.Array) -> jax.Array:
     """Zero if `max(abs(leaf)) <= bound`. On a CPU this sum is several times as fast as that max."""
     return jnp.sum(jnp.maximum(abs(leaf) - bound, 0))
+
+
+def is_short(leaf: jax.Array) -> bool:
+    """Whether to unroll a sum over its last axis. On a CPU that is several times as fast."""
+    return leaf.ndim > 1 and leaf.shape[-1] <= _SHORT and not jax.typeof(leaf).sharding.spec[-1]

@@ -56,8 +56,9 @@ def make_step(
     noise: Any = 0.0,
 ) -> Step:
     """The move along `old.d` to x, where the gradient is g."""
-    full_g, g, old_g = g, domain.reduced_gradient(x, g), domain.tangent(x, g, old_g)
-    d, d_d = domain.transport(x, old.d, old.d_d)
+    old_g = domain.carried_gradient(x, g, old_x=old_x, old_g=old_g)
+    full_g, g = g, domain.reduced_gradient(x, g)
+    d, d_d = domain.transport(x, old.d, old.d_d, old_x=old_x, step=length)
     minus_y = xla.unshared_difference(g, old_g)
     it = Iterate(
         step=length,
@@ -131,7 +132,8 @@ def update(
 
     d = vectors.subtract(vectors.scale(beta, step.d), vectors.scale(theta, z))
     if three_term:
-        d = select(usable & stepped, vectors.add(d, vectors.scale(gamma, p_y)), d)
+        uphill = vectors.subtract(vectors.scale(-gamma, p_y), d)
+        d = select(usable & stepped, vectors.scale(-1, step.feasible(uphill)), d)
     direction = SearchDirection(
         # d must stay finite and in range: x itself is evaluated as a step of zero along it.
         d=select(arrived & jnp.isfinite(it.g_g), d, old.d),
@@ -142,7 +144,8 @@ def update(
     )
 
     guess = it.step * (it.d_d / d_d) * (-slope / it.d_y)
-    same_length = it.step * jnp.sqrt(it.d_d / d_d)
+    # Every variable may have come to rest, on a bound or at zero.
+    same_length = it.step * jnp.sqrt(jnp.where(it.d_d == 0, old.d_d, it.d_d) / d_d)
     guess = jnp.where((guess > 0) & jnp.isfinite(guess), guess, 2 * same_length)
     return Update(direction=direction, theta=theta, beta=beta, guess=guess)
 

@@ -27,8 +27,9 @@ _FADING = 0.5  # tuned: the share of its reach that a step hands on to the next 
 
 
 def one_pass(setup: Setup, state: State) -> State:
+    setup = setup.at(state, state.next_scale)
     state, point = ask(setup, state)
-    found = setup.objective.evaluate(point, state.next_scale, with_value=setup.method.reads_values)
+    found = setup.evaluate(point, state.next_scale, with_value=setup.method.reads_values)
     return tell(setup, state, point, found)
 
 

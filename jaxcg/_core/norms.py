@@ -39,6 +39,7 @@ def measure(
     def for_restart() -> Norms:
         g = setup.domain.reduced_gradient(x, state.g)
         x_g, spread = extent(x, g)
+        x_g = spread if setup.domain.is_curved else x_g  # which is zero on a manifold
         norm = vectors.norm(g, order)
         return Norms(gradient=norm, x_size=vectors.max_abs(x), x_g=x_g, spread=spread)
 

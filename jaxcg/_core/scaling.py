@@ -22,7 +22,7 @@ def better_scale(setup: Setup, state: State, g_g: jax.Array) -> jax.Array:
 
 def rescale(setup: Setup, state: State) -> State:
     """Have x evaluated at a new scale, and forget what was learnt in the old units."""
-    g = setup.domain.reduced_gradient(state.x, state.g)
+    g = setup.at(state).domain.reduced_gradient(state.x, state.g)
     return state.entering(Phase.RESCALE).replace(
         next_scale=better_scale(setup, state, vectors.dot(g, g)),
         search=setup.method.search.begin(state.line, None),

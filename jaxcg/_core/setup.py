@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 
 import jax
 
+from jaxcg._base.vectors import Vector
 from jaxcg._domain.base import Domain
+from jaxcg._objective.objective import Evaluation
 from jaxcg._objective.staging import Staged
 from jaxcg._precondition.base import Preconditioner
 from jaxcg.line_search._base import Searcher
@@ -89,3 +91,19 @@ class Setup:
 
     def replace(self, **changes: Any) -> "Setup":
         return dataclasses.replace(self, **changes)
+
+    def at(self, state: Any, scale: Any = None) -> "Setup":
+        """With a state's carry, and for gradients at its scale or at this one."""
+        return self.replace(
+            objective=self.objective and self.objective.holding(state.aux),
+            domain=self.domain.scaled(state.scale if scale is None else scale),
+        )
+
+    def value(self, x: Vector) -> jax.Array:
+        """With any penalty."""
+        return self.domain.penalised(x, self.objective.value(x))
+
+    def evaluate(self, x: Vector, scale: Any, *, with_value: bool = True) -> Evaluation:
+        """The value has any penalty in it, and the gradient does not."""
+        found = self.objective.evaluate(x, scale, with_value=with_value)
+        return found._replace(value=self.domain.penalised(x, found.value)) if with_value else found

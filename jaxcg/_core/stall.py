@@ -5,6 +5,7 @@ how much it changes from one representable x to the next. A gradient within a fe
 small as it can be made, which under the default tolerance proposes a stop.
 """
 
+import functools
 import math
 from typing import Any
 
@@ -43,8 +44,9 @@ def settle(setup: Setup, state: State) -> State:
 
 
 def check(setup: Setup, state: State) -> State:
+    setup = setup.at(state)
     point = perturb(setup, state)
-    found = setup.objective.evaluate(point, state.scale, with_value=setup.method.reads_values)
+    found = setup.evaluate(point, state.scale, with_value=setup.method.reads_values)
     return judge(setup, state, found)
 
 
@@ -68,14 +70,23 @@ def perturb(setup: Setup, state: State) -> Vector:
     return setup.domain.project(tuple(map(leaf, state.x, g)))
 
 
+def _shift(setup: Setup, state: State, found: Evaluation) -> jax.Array:
+    """On a manifold the gradient's normal part rounds into the rest, even if f is linear."""
+    domain, x, g = setup.domain, state.x, state.g
+    shifts = [vectors.subtract(found.g, g)]
+    if domain.is_curved:
+        shifts.append(domain.bend(x, g, vectors.subtract(perturb(setup, state), x), shifts[0]))
+    sizes = (vectors.norm(domain.tangent(x, g, shift), setup.method.norm) for shift in shifts)
+    return functools.reduce(jnp.maximum, sizes)
+
+
 def judge(setup: Setup, state: State, found: Evaluation) -> State:
     """End the run or go on, given the evaluation at `perturb`'s point."""
     method, monitor, x = setup.method, state.monitor, state.x
     x_size = vectors.max_abs(x)
     g = setup.domain.reduced_gradient(x, state.g)
     norm = vectors.norm(g, method.norm) / state.scale
-    shift = setup.domain.tangent(x, state.g, vectors.subtract(found.g, state.g))
-    noise = vectors.norm(shift, method.norm) / state.scale / _units(method.eps)
+    noise = _shift(setup, state, found) / state.scale / _units(method.eps)
     noise = jnp.where(jnp.isfinite(noise), noise, 0)
 
     stuck = monitor.stalled_checks + 1 >= _CHECKS

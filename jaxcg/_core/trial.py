@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxcg._base import flow, vectors
+from jaxcg._base import flow
 from jaxcg._base.vectors import Vector, select
 from jaxcg._core.direction import make_step
 from jaxcg._core.setup import Setup
@@ -32,7 +32,7 @@ def probe(setup: Setup, state: State) -> State:
         search = search._replace(step=shorten(setup, search.step, state.direction.d))
         point = domain.retract(state.x, search.step, state.direction.d)
         linear = domain.linear_change(state.x, state.g, point, search.step * line.slope)
-        change = (setup.objective.value(point) - state.value) * state.scale
+        change = (setup.value(point) - state.value) * state.scale
         return method.search.probe(line, search, change.astype(linear.dtype), linear), count + 1
 
     search, count = flow.while_loop(wanted, once, (state.search, jnp.int32(0)))
@@ -43,7 +43,7 @@ def shorten(setup: Setup, step: Any, d: Vector) -> Any:
     """To `max_step`."""
     if setup.limits.max_step is None:
         return step
-    return jnp.minimum(step, setup.limits.max_step / vectors.max_abs(d))
+    return jnp.minimum(step, setup.limits.max_step / setup.domain.stride(d))
 
 
 def restrain(setup: Setup, state: State) -> State:

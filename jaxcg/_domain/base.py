@@ -1,7 +1,7 @@
 """The seam behind which a restriction on x stands."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
@@ -10,17 +10,28 @@ from jaxcg._base.vectors import Vector
 from jaxcg.line_search._base import Trial
 
 
+class Sensitivity(NamedTuple):
+    """What a change in a domain's data does at a solution."""
+
+    held: Vector | None  # the variables that the domain holds
+    motion: Vector  # of those
+    force: Vector | None = None  # the change in the others' gradient
+    penalty: Any = 0.0  # and in the penalty
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Domain:
     """The whole space. A restriction subclasses it, as a pytree of its data.
 
-    `g` is always the full gradient at `x`.
+    `g` is always the full gradient of the smooth objective at `x`.
     """
 
     def settings(self) -> dict[str, str]:
         """What a state must share with the call that continues it."""
         return {}
+
+    # Points.
 
     def enter(self, x: Vector) -> Vector:
         """Move a start into the domain."""
@@ -37,9 +48,15 @@ class Domain:
         """The nearest point that is inside."""
         return x
 
-    def retract(self, x: Vector, step: jax.Array, d: Vector) -> Vector:
+    def retract(self, x: Vector, step: Any, d: Vector) -> Vector:
         """The point that a step along d leads to."""
         return self.project(vectors.move(x, step, d))
+
+    def stride(self, d: Vector) -> jax.Array:
+        """The most that a unit step along d can move an entry."""
+        return vectors.max_abs(d)
+
+    # Directions.
 
     def tangent(self, x: Vector, g: Vector, v: Vector) -> Vector:
         """The part of `v` in the space where x is free to move."""
@@ -49,13 +66,32 @@ class Domain:
         """The gradient that is zero at a solution."""
         return self.tangent(x, g, g)
 
+    def carried_gradient(self, x: Vector, g: Vector, *, old_x: Vector, old_g: Vector) -> Vector:
+        """The last point's gradient, in the form to subtract from the reduced one at x."""
+        return self.tangent(x, g, old_g)
+
     def feasible(self, x: Vector, g: Vector, z: Vector) -> Vector:
         """The part of a preconditioned gradient that x can move against."""
         return self.tangent(x, g, z)
 
-    def transport(self, x: Vector, d: Vector, d_d: jax.Array) -> tuple[Vector, jax.Array]:
-        """The direction in which the path along d passes through x, and its squared length."""
+    def transport(
+        self, x: Vector, d: Vector, d_d: jax.Array, *, old_x: Vector, step: Any
+    ) -> tuple[Vector, jax.Array]:
+        """The velocity with which the path along d passes through x, and its squared length."""
         return d, d_d
+
+    # Changes of f.
+
+    def scaled(self, scale: jax.Array) -> "Domain":
+        """For gradients and changes of f that are multiplied by `scale`."""
+        return self
+
+    def penalised(self, x: Vector, value: jax.Array) -> jax.Array:
+        """The value that is minimised, given the smooth objective's. It is never scaled."""
+        return value
+
+    def penalty_change(self, x: Vector, point: Vector) -> Any:
+        return 0.0
 
     def linear_change(self, x: Vector, g: Vector, point: Vector, straight: jax.Array) -> jax.Array:
         """The change in f that g predicts at `point`. On a straight path it would be `straight`."""
@@ -67,6 +103,33 @@ class Domain:
         """Correct a trial that was measured as if the path to `point` were straight."""
         return trial
 
-    def sensitivity(self, x: Vector, g: Vector, change: "Domain") -> tuple[Vector | None, Vector]:
-        """At a solution: the variables that the domain holds, and how `change` moves them."""
-        return None, vectors.cast_like(vectors.zeros_like(x), x)
+    def sensitivity(self, x: Vector, g: Vector, change: Any) -> Sensitivity:
+        """`change` is a domain of tangents."""
+        return Sensitivity(held=None, motion=vectors.cast_like(vectors.zeros_like(x), x))
+
+    # Curvature.
+
+    @property
+    def flat(self) -> "Domain":
+        """The part that acts on each entry by itself: all but the manifolds."""
+        return self
+
+    @property
+    def is_curved(self) -> bool:
+        return self.flat is not self
+
+    def tangential(self, x: Vector, v: Vector) -> Vector:
+        """`v`, less its part normal to the manifolds."""
+        return v
+
+    def bend(self, x: Vector, g: Vector, v: Vector, product: Vector) -> Vector:
+        """The Lagrangian's Hessian times v, given f's `product` with it."""
+        return product
+
+    def pooled(self, sizes: Vector) -> Vector:
+        """The entries of one point of a manifold each get their largest size."""
+        return sizes
+
+    def stiffened(self, x: Vector, rows: Vector) -> Vector:
+        """The lengths of the Hessian's rows, if it were as stiff across a manifold as along it."""
+        return rows

@@ -12,7 +12,8 @@ from jaxcg._base import vectors, xla
 from jaxcg._base.checks import is_traced
 from jaxcg._base.pytrees import Layout
 from jaxcg._base.vectors import Vector, dot, zero_where
-from jaxcg._domain.base import Domain
+from jaxcg._domain import entries
+from jaxcg._domain.base import Domain, Sensitivity
 from jaxcg.line_search._base import Trial
 
 _LEAST_FALL = 1e-6  # tuned: a projected path must promise this share of the straight one's fall
@@ -63,27 +64,29 @@ class Box(Domain):
     def feasible(self, x: Vector, g: Vector, z: Vector) -> Vector:
         return zero_where(self._blocked(x, z, sign=-1), self.tangent(x, g, z))
 
-    def transport(self, x: Vector, d: Vector, d_d: jax.Array) -> tuple[Vector, jax.Array]:
-        d = zero_where(self._blocked(x, d, sign=1), d)
+    def transport(
+        self, x: Vector, d: Vector, d_d: jax.Array, *, old_x: Vector, step: Any
+    ) -> tuple[Vector, jax.Array]:
+        d = zero_where(self._stopped(old_x, d, x), d)
         return d, dot(d, d)
 
     def linear_change(self, x: Vector, g: Vector, point: Vector, straight: jax.Array) -> jax.Array:
-        return jnp.minimum(_along(g, x, point), _LEAST_FALL * straight)
+        return jnp.minimum(self._along(g, x, point), _LEAST_FALL * straight)
 
     def along_path(
         self, trial: Trial, *, x: Vector, g: Vector, d: Vector, point: Vector, new_g: Vector
     ) -> Trial:
-        blocked = self._blocked(point, d, sign=1)
+        blocked = self._stopped(x, d, point)
         bent = vectors.total(xla.count(leaf, trial.slope.dtype) for leaf in blocked) > 0
         linear = self.linear_change(x, g, point, trial.linear)
-        trapezoid = (linear + _along(new_g, x, point)) / 2
+        trapezoid = (linear + self._along(new_g, x, point)) / 2
         return trial._replace(
             linear=jnp.where(bent, linear, trial.linear),
             trapezoid=jnp.where(bent, trapezoid, trial.trapezoid),
             kinked=bent,
         )
 
-    def sensitivity(self, x: Vector, g: Vector, change: Any) -> tuple[Vector, Vector]:
+    def sensitivity(self, x: Vector, g: Vector, change: Any) -> Sensitivity:
         masks, motions = [], []
         sides = self.lower, self.upper, change.lower, change.upper
         for leaf, slope, lower, upper, d_lower, d_upper in zip(x, g, *sides, strict=True):
@@ -96,7 +99,17 @@ class Box(Domain):
                 mask, motion = mask | on_lower, jnp.where(on_lower, d_lower, motion)
             masks.append(mask)
             motions.append(motion)
-        return tuple(masks), tuple(motions)
+        return Sensitivity(held=tuple(masks), motion=tuple(motions))
+
+    def _along(self, g: Vector, x: Vector, point: Vector) -> jax.Array:
+        """The change that g predicts. It may be infinite on a bound, where nothing moves."""
+        s = vectors.subtract(vectors.widen(point), vectors.widen(x))
+        smooth = dot(zero_where(tuple(leaf == 0 for leaf in s), g), s)
+        return smooth + self.penalty_change(x, point)
+
+    def _stopped(self, x: Vector, d: Vector, point: Vector) -> Vector:
+        """Where the path from x along d has come to rest by `point`."""
+        return self._blocked(point, d, sign=1)
 
     def _blocked(self, x: Vector, motion: Vector, *, sign: int) -> Vector:
         """Where `sign * motion` leads out of the box. Against the gradient, the active set."""
@@ -110,12 +123,6 @@ class Box(Domain):
             return blocked
 
         return tuple(map(leaf, x, motion, self.lower, self.upper))
-
-
-def _along(g: Vector, x: Vector, point: Vector) -> jax.Array:
-    """g.(point - x). The gradient may be infinite on a bound, where nothing moves."""
-    s = vectors.subtract(vectors.widen(point), vectors.widen(x))
-    return dot(zero_where(tuple(leaf == 0 for leaf in s), g), s)
 
 
 def make_box(layout: Layout, x: Vector, lower: Any, upper: Any) -> Box:
@@ -153,20 +160,5 @@ def _leaf(name: str, bound: Any, x: jax.Array) -> Any:
             f"Complex numbers have no order, so {name} cannot bound them. Give None for that "
             "leaf, or split it into real and imaginary parts."
         )
-    try:
-        if getattr(bound, "dtype", None) == np.dtype(object):
-            bound = np.asarray(bound).tolist()
-        if isinstance(bound, list | tuple):
-            free = -np.inf if name == "lower" else np.inf
-            bound = jax.tree.map(
-                lambda v: free if v is None else v, bound, is_leaf=lambda v: v is None
-            )
-        on_device = isinstance(bound, jax.Array) or is_traced(bound)
-        with np.errstate(over="ignore"):
-            bound = jnp.asarray(bound, x.dtype) if on_device else np.asarray(bound, x.dtype)
-    except (TypeError, ValueError):
-        raise ValueError(f"{name} must hold real numbers, not {bound!r:.200}.") from None
-    pairs = zip(bound.shape[::-1], x.shape[::-1], strict=False)
-    if bound.ndim > x.ndim or any(size not in (1, wanted) for size, wanted in pairs):
-        raise ValueError(f"{name} has shape {bound.shape} where x0 has {x.shape}.")
-    return bound
+    free = -np.inf if name == "lower" else np.inf
+    return entries.for_leaf(name, bound, shape=x.shape, dtype=x.dtype, missing=free)

@@ -43,7 +43,7 @@ def beside(
     """The point for a difference along v, and the step that leads there."""
     size = vectors.max_abs(x) if size is None else size
     length = eps**STEP_POWER * jnp.where(size > 0, size, 1)
-    step = (length if longest is None else jnp.minimum(length, longest)) / vectors.max_abs(v)
+    step = (length if longest is None else jnp.minimum(length, longest)) / domain.stride(v)
     step = jnp.where(jnp.isfinite(step), step, 1)
     return domain.retract(x, step, v), step
 

@@ -4,8 +4,6 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-from jax.extend.core import jaxprs_in_params
-
 from jaxcg._base.vectors import Vector
 from jaxcg._objective.objective import Objective
 from jaxcg._objective.staging import Staged
@@ -25,8 +23,14 @@ def equations(jaxpr: Any) -> Iterator[Any]:
     """At every depth."""
     for equation in jaxpr.eqns:
         yield equation
-        for inner in jaxprs_in_params(equation.params):
+        for inner in _inner(equation.params):
             yield from equations(inner)
+
+
+def _inner(params: dict[str, Any]) -> list[Any]:
+    """The jaxprs among an equation's parameters. JAX's own function moves between releases."""
+    items = (v for value in params.values() for v in (value if type(value) is tuple else (value,)))
+    return [getattr(v, "jaxpr", v) for v in items if hasattr(v, "eqns")]
 
 
 def reads_last_inputs(function: Staged, number: int) -> bool:
@@ -36,10 +40,10 @@ def reads_last_inputs(function: Staged, number: int) -> bool:
 
 
 def shapes_as_used(objective: Objective, x: Vector) -> list[tuple[int, ...]]:
-    """Each leaf's shape or, if it is flat, the first that the objective gives it."""
+    """Each leaf's shape, or the first that the objective gives it if that has more axes."""
     jaxpr = objective.fun.trace.jaxpr.jaxpr
     pairs = zip(x, jaxpr.invars[-len(x) :], strict=True)
-    return [(leaf.ndim == 1 and _reshaped(jaxpr, v)) or leaf.shape for leaf, v in pairs]
+    return [max(leaf.shape, _reshaped(jaxpr, v) or (), key=len) for leaf, v in pairs]
 
 
 def _reshaped(jaxpr: Any, variable: Any) -> tuple[int, ...] | None:
@@ -79,7 +83,7 @@ def _kink(jaxpr: Any) -> str:
             if out.aval.dtype.kind == "f" and id(out) not in squared:
                 return _KINKS[name]
         elif not name.startswith("custom_") and not squared & set(map(id, equation.outvars)):
-            for inner in jaxprs_in_params(equation.params):
+            for inner in _inner(equation.params):
                 if found := _kink(inner):
                     return found
     return ""
@@ -102,7 +106,7 @@ def _equation_flops(equation: Any) -> float:
     name, params = equation.primitive.name, equation.params
     if "callback" in name:
         return _OPAQUE
-    if inner := [_flops(jaxpr) for jaxpr in jaxprs_in_params(params)]:
+    if inner := [_flops(jaxpr) for jaxpr in _inner(params)]:
         if name == "cond":
             return max(inner)
         if not name.startswith(("scatter", "reduce")):  # theirs is only the combining function

@@ -11,19 +11,34 @@ import jax.numpy as jnp
 from jaxcg._base import flow, foreign, vectors
 from jaxcg._base.pytrees import Layout, Skeleton
 from jaxcg._base.vectors import Vector
+from jaxcg._objective import carry as carries
 from jaxcg._objective.staging import Staged, stage, trace
 
 
 class Evaluation(NamedTuple):
     value: jax.Array
     g: Vector  # the direction of ascent (conjugated, if complex), times the solver's scale
-    aux: tuple[jax.Array, ...]
+    aux: tuple[jax.Array, ...]  # the leaves of the user's aux, and then of the carry
 
 
 class _Output(NamedTuple):
     value: jax.Array
-    aux: Any
     gradient: Vector | None
+    aux: tuple[Any, Any]  # the user's, and the carry, whose leaves come last of all
+
+
+class _Form(NamedTuple):
+    """What the user's functions take and return."""
+
+    layout: Layout
+    has_aux: bool
+    fused: bool
+    carried: Skeleton | None
+
+    def call(self, bound: Any, carry: Any, x: Vector) -> Any:
+        function, args, frozen, _ = bound
+        state = () if self.carried is None else (self.carried.fill(carry),)
+        return function(self.layout.build(x, frozen), *state, *args)
 
 
 @jax.tree_util.register_dataclass
@@ -33,6 +48,11 @@ class Objective:
 
     fun: Staged
     jac: Staged | None
+    carry: tuple[jax.Array, ...] = ()  # the leaves that the next evaluation starts from
+
+    def holding(self, aux: tuple[jax.Array, ...]) -> "Objective":
+        """With the carry that an evaluation returned."""
+        return dataclasses.replace(self, carry=aux[-len(self.carry) :]) if self.carry else self
 
     @property
     def fused(self) -> bool:
@@ -56,16 +76,16 @@ class Objective:
         return self.value_and_aux(x)[0]
 
     def value_and_aux(self, x: Vector) -> tuple[jax.Array, tuple[jax.Array, ...]]:
-        return self._essentials(self.fun(x))
+        return self._essentials(self.fun(self.carry, x))
 
     def evaluate(self, x: Vector, scale: Any = 1.0, *, with_value: bool = True) -> Evaluation:
         """The value, aux and `scale` times the gradient. Without the value, both are zeros."""
         dtype = vectors.working_dtype(self.value_dtype)
         if self.jac is not None:
-            g = vectors.scale(scale, vectors.widen(self.jac(x)))
-            value, aux = self.value_and_aux(x) if with_value else self._blank()
+            value, aux = self.value_and_aux(x) if with_value or self.carry else self._blank()
+            g = vectors.scale(scale, vectors.widen(self.jac(self.holding(aux).carry, x)))
         elif self.fused:
-            output = self.fun(x)
+            output = self.fun(self.carry, x)
             g = vectors.scale(scale, vectors.widen(output.gradient))
             value, aux = self._essentials(output)
         else:
@@ -86,7 +106,15 @@ class Objective:
 
 
 def stage_objective(
-    fun: Any, args: Any, *, jac: Any, has_aux: Any, layout: Layout, x: Vector, frozen: Any
+    fun: Any,
+    args: Any,
+    *,
+    jac: Any,
+    has_aux: Any,
+    layout: Layout,
+    x: Vector,
+    frozen: Any,
+    carry: Any = None,
 ) -> Objective:
     if not callable(fun):
         raise TypeError(f"fun must be a function, not {fun!r:.100}.")
@@ -97,11 +125,20 @@ def stage_objective(
         )
     args = args if isinstance(args, tuple) else () if args is None else (args,)
 
+    carried, first = (None, ()) if carry is None else carries.split(carry)
+    form = _Form(layout=layout, has_aux=bool(has_aux), fused=jac is True, carried=carried)
+
     def staged(args: Any) -> Objective:
-        rest = args, frozen, layout.skeleton.static
-        value = stage(_call_fun, (layout, bool(has_aux), jac is True), (fun, *rest), x)
-        gradient = stage(_call_jac, layout, (jac, *rest), x) if callable(jac) else None
-        return Objective(fun=value, jac=gradient)
+        rest, given = (args, frozen, layout.skeleton.static), flow.vary(first, flow.axes_of(x))
+        for _ in range(2):  # a carry such as 0 takes the dtypes that fun returns
+            value = stage(_call_fun, form, (fun, *rest), given, x)
+            returned = value.trace.output_types[len(value.trace.output_types) - len(given) :]
+            pairs = list(zip(given, returned, strict=True))
+            if all(a.dtype == b.dtype for a, b in pairs):
+                gradient = stage(_call_jac, form, (jac, *rest), given, x) if callable(jac) else None
+                return Objective(fun=value, jac=gradient, carry=given)
+            given = tuple(a if a.dtype == b.dtype else a.astype(b.dtype) for a, b in pairs)
+        raise TypeError("carry must keep its dtypes, but fun changes them at each call.")
 
     try:  # as they are, since f may use a table's own methods
         return staged(args)
@@ -116,7 +153,7 @@ def trace_objective(fun: Callable[[Vector], Any], x: Vector) -> Objective:
     """For a function that may read state of its own, so that no earlier trace of it will do."""
 
     def call(x: Vector) -> _Output:
-        return _Output(value=real_scalar(fun(x)), aux=None, gradient=None)
+        return _Output(value=real_scalar(fun(x)), aux=(None, None), gradient=None)
 
     return Objective(fun=trace(lambda _, x: call(x), (), x), jac=None)
 
@@ -133,21 +170,25 @@ def _wide_types(x: Vector) -> tuple[Any, ...]:
     return x if all(leaf.dtype.itemsize >= 4 for leaf in x) else vectors.widen(x)
 
 
-def _call_fun(settings: tuple[Layout, bool, bool], bound: Any, x: Vector) -> _Output:
-    (layout, has_aux, fused), (fun, args, frozen, _) = settings, bound
-    value, aux, gradient = fun(layout.build(x, frozen), *args), None, None
-    if fused:
-        wanted = "((value, aux), gradient)" if has_aux else "(value, gradient)"
+def _call_fun(form: _Form, bound: Any, given: Any, x: Vector) -> _Output:
+    value, aux, gradient, carry = form.call(bound, given, x), None, None, None
+    wanted = "(value, aux)" if form.has_aux else "value"
+    wanted = f"({wanted}, gradient)" if form.fused else wanted
+    wanted = wanted if form.carried is None else f"({wanted}, carry)"
+    if form.carried is not None:
+        value, carry = _pair(value, f"With carry, fun must return {wanted}")
+    if form.fused:
         value, gradient = _pair(value, f"With jac=True, fun must return {wanted}")
-        gradient = layout.take("The gradient that fun returns", gradient, x)
-    if has_aux:
-        value, aux = _pair(value, "With has_aux=True, fun must return (value, aux)")
-    return _Output(value=real_scalar(value), aux=aux, gradient=gradient)
+        gradient = form.layout.take("The gradient that fun returns", gradient, x)
+    if form.has_aux:
+        value, aux = _pair(value, f"With has_aux=True, fun must return {wanted}")
+    if form.carried is not None:
+        carry = carries.checked(carry, form.carried, given)
+    return _Output(value=real_scalar(value), gradient=gradient, aux=(aux, carry))
 
 
-def _call_jac(layout: Layout, bound: Any, x: Vector) -> Vector:
-    jac, args, frozen, _ = bound
-    return layout.take("The gradient that jac returns", jac(layout.build(x, frozen), *args), x)
+def _call_jac(form: _Form, bound: Any, carry: Any, x: Vector) -> Vector:
+    return form.layout.take("The gradient that jac returns", form.call(bound, carry, x), x)
 
 
 def _call_preconditioner(layout: Layout, bound: Any, g: Vector, x: Vector) -> Vector:

@@ -20,12 +20,7 @@ from jaxcg._domain.base import Domain
 from jaxcg._objective import differences, hessian
 from jaxcg._objective.objective import Evaluation, Objective
 from jaxcg._precondition.base import Identity, Preconditioner
-from jaxcg._precondition.learned import diagonal
-from jaxcg._precondition.learned.probing import Site
-from jaxcg._runtime import linear
-from jaxcg._runtime.linear import Operator
-
-_EVEN = 10  # tuned: scales within this factor are mostly noise, which would slow the solve
+from jaxcg._runtime.curvature import Curvature, Restriction
 
 
 class Problem(NamedTuple):
@@ -59,34 +54,30 @@ def _tangents(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
     solution = differentiable(*primals)  # so that higher derivatives see x move
     objective, x, g = problem.objective, solution.x, vectors.conjugate(solution.jac)
     d_domain = jax.tree.map(_instantiated, tangents[0].domain)
-    held, d_held = problem.domain.sensitivity(x, g, d_domain)
+    domain, moves = problem.domain, problem.domain.sensitivity(x, g, d_domain)
     build, data, d_data = _moving_part(objective, tangents[0].objective)
-    exact, eps = hessian.has_forward_mode(objective, x), vectors.epsilon(x)
 
     def free(v: Vector) -> Vector:
-        return v if held is None else zero_where(held, v)
+        return domain.tangential(x, v if moves.held is None else zero_where(moves.held, v))
 
     def precondition(v: Vector) -> Vector:
         return free(problem.preconditioner.apply(None, x, v))
 
-    roots = _scales(*jax.lax.stop_gradient((objective, x)), free)
+    curvature = Curvature.at(objective, x, Restriction(domain=domain, g=g, free=free))
     changed: Callable[[Vector, Vector], Evaluation]
-    if exact:
-        bend = jax.linearize(lambda x: objective.evaluate(x).g, x)[1]
+    if hessian.has_forward_mode(objective, x):
         changed = jax.linearize(lambda data, x: build(data).evaluate(x), data, x)[1]
     else:
-        bend = functools.partial(differences.product, objective, x, roots=roots)
-        changed, eps = differences.push(build, data, x, roots), eps**differences.PRECISION_POWER
+        changed = differences.push(build, data, x, curvature.roots)
 
-    def system(v: Vector) -> Vector:
-        return free(bend(vectors.cast_like(free(v), x)))
-
-    push, given = changed(d_data, d_held), not isinstance(problem.preconditioner, Identity)
-    d_free = free(_solve(system, free(push.g), roots, precondition if given else None, eps))
+    d_held, given = moves.motion, not isinstance(problem.preconditioner, Identity)
+    push = changed(d_data, d_held)
+    force = push.g if moves.force is None else vectors.add(push.g, moves.force)
+    d_free = free(curvature.solve(free(force), precondition if given else None))
     d_x = vectors.subtract(d_held, vectors.cast_like(d_free, x))
     moved = changed(d_data, d_x)
     # The free variables' gradient is zero, so f needs no linear solve.
-    d_fun = push.value.astype(solution.fun.dtype)
+    d_fun = (push.value + moves.penalty).astype(solution.fun.dtype)
     d_jac = vectors.cast_like(vectors.conjugate(moved.g), x)
     tangent = Solution(x=d_x, fun=d_fun, jac=d_jac, aux=moved.aux)
 
@@ -116,38 +107,3 @@ def _moving_part(
         return jax.tree.unflatten(structure, [new.get(i, leaf) for i, leaf in enumerate(leaves)])
 
     return build, tuple(jnp.asarray(leaves[i]) for i in places), tuple(tangents[i] for i in places)
-
-
-def _scales(objective: Objective, x: Vector, free: Operator) -> Vector:
-    """The roots of the weights that balance the free variables' Hessian."""
-    exact = hessian.has_forward_mode(objective, x)
-
-    def multiply(v: Vector, weights: Vector) -> Vector:
-        if exact:
-            return free(hessian.product(objective, x, 1.0, free(v)))
-        return free(differences.product(objective, x, free(v), tuple(map(jnp.sqrt, weights))))
-
-    site = Site(domain=Domain(), x=x, g=vectors.widen(x), seed=jnp.int32(0))
-    roots = tuple(map(jnp.sqrt, diagonal.equilibrate(site, multiply, by_sizes=not exact).weights))
-    least = 1 / vectors.max_abs(tuple(1 / root for root in roots))
-    even = vectors.max_abs(roots) <= _EVEN * least
-    return tuple(jnp.where(even, least.astype(root.dtype), root) for root in roots)
-
-
-def _solve(
-    system: Operator, b: Vector, roots: Vector, given: Operator | None, eps: float
-) -> Vector:
-    """A linear solve that JAX can transpose. It works on real parts, where H is symmetric."""
-    split, join = vectors.real_parts, functools.partial(vectors.from_real_parts, like=b)
-    roots = tuple(root for root, leaf in zip(roots, b, strict=True) for _ in split((leaf,)))
-
-    def on_parts(operator: Operator) -> Operator:
-        return lambda v: split(operator(join(v)))
-
-    def run(product: Operator, rhs: Vector) -> Vector:
-        return linear.solve(product, rhs, roots, given and on_parts(given), eps)
-
-    # The transpose needs every leaf to depend on the tangents, even one that is simply zero.
-    tie = 0 * vectors.total(map(jnp.sum, split(b)))
-    rhs = tuple(part + tie.astype(part.dtype) for part in split(b))
-    return join(jax.lax.custom_linear_solve(on_parts(system), rhs, run, symmetric=True))

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcg._base import flow, vectors, xla
+from jaxcg._base.signs import random_signs
 from jaxcg._base.vectors import Vector, dot
-from jaxcg._precondition.learned.probing import random_signs
 
 Operator = Callable[[Vector], Vector]
 

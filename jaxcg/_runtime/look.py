@@ -75,6 +75,7 @@ def look(
     control: Control, setup: Setup, state: State, room: Room, gradient: Gradient | None = None
 ) -> State:
     """The host gives `gradient` if it evaluates f. A room that cannot grow is the state's own."""
+    setup = setup.at(state)
     if gradient is None and not hessian.has_forward_mode(setup.objective, state.x):
 
         def gradient(point: Vector) -> Vector:

@@ -76,6 +76,10 @@ class Gauge:
         here = gradient and gradient(x)  # the state's may be interpolated, or differ by rounding
 
         def multiply(v: Vector) -> Vector:
+            product = plain(v)
+            return control.call(_bend, site, v, product) if setup.domain.is_curved else product
+
+        def plain(v: Vector) -> Vector:
             if gradient is None:
                 return control.call(_product, setup, x, scale, v)
             along = setup.domain, x, v, setup.limits.max_step
@@ -167,6 +171,10 @@ class Gauge:
 
 def _product(setup: Setup, x: Vector, scale: jax.Array, v: Vector) -> Vector:
     return hessian.product(setup.objective, probing.off_zero(x), scale, v)
+
+
+def _bend(site: Site, v: Vector, product: Vector) -> Vector:
+    return site.domain.bend(site.x, site.g, v, product)
 
 
 def _hushed(site: Site, weights: Vector) -> Vector:

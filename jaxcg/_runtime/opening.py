@@ -76,6 +76,8 @@ def check_signature(source: str, found: Signature, wanted: Signature) -> None:
 def _start(setup: Setup, x0: Vector, *, history_length: int) -> State:
     objective = setup.objective
     state = initial_state(setup, x0, objective.value_dtype, objective.aux_types()[1])
+    own = state.aux[: len(state.aux) - len(objective.carry)]
+    state = state.replace(aux=(*own, *map(jnp.copy, objective.carry)))
     return flow.vary(_with_history(state.replace(signature=signature(setup, x0)), history_length))
 
 
@@ -105,8 +107,8 @@ def _revalidate(setup: Setup, state: State) -> State:
     A paused run continues as it was, if x still evaluates as it did. Otherwise the loop first
     evaluates x again. Neither repeat is counted.
     """
-    method, point = setup.method, setup.domain.project(state.x)
-    found = setup.objective.evaluate(point, state.scale, with_value=method.reads_values)
+    method, point = setup.method, setup.domain.flat.project(state.x)
+    found = setup.at(state).evaluate(point, state.scale, with_value=method.reads_values)
     ended = (state.status != Status.RUNNING) | _is_stale(setup, state, point, found)
     # The check that was due may belong to another tolerance.
     ended |= state.is_in(*CHECKS) & (not method.confirms)

@@ -19,5 +19,5 @@ def agree(number: int, shared: bool) -> int:
         return number
     from jax.experimental import multihost_utils
 
-    with jax.set_mesh(None):  # the exchange has a mesh of its own
+    with jax.set_mesh(jax.make_mesh((), (), ())):  # the exchange has a mesh of its own
         return int(multihost_utils.process_allgather(np.int32(number)).max())

@@ -46,12 +46,13 @@ def incomplete(setup: Setup, state: State) -> jax.Array:
 
 def report(setup: Setup, state: State, *, complete: bool, with_jac: bool = True) -> Summary:
     """Summarise a state, evaluating f at its x unless it is `complete`."""
+    setup = setup.at(state)
     objective, found = setup.objective, None
     if not complete and setup.method.reads_values:
-        found = objective.evaluate(state.x, state.scale)
+        found = setup.evaluate(state.x, state.scale)
     elif not complete:
         value, aux = objective.value_and_aux(state.x)
-        found = Evaluation(value=value, g=state.g, aux=aux)
+        found = Evaluation(value=setup.domain.penalised(state.x, value), g=state.g, aux=aux)
     summary = summarise(setup, state, found)
     fun = summary.fun.astype(objective.value_dtype)
     return summary._replace(fun=fun, jac=summary.jac if with_jac else ())
@@ -103,11 +104,13 @@ class Result:
 
     Attributes:
         x: the point reached, with the structure and dtypes of x0.
-        fun, jac, aux: the objective, its gradient and its extra output, evaluated at `x`.
+        fun, jac, aux: the objective, its gradient and its extra output, evaluated at `x`. An `l1`
+            penalty is in `fun` and not in `jac`.
+        carry: the state that f returned at `x`, if it was given one.
         nit, nfev, njev: accepted steps, evaluations of f, and of its gradient.
         success: whether a stopping test holds at `x`.
         status, message: a `jaxcg.Status` number, and what it means.
-        grad_norm: the gradient's norm at `x`, less the variables that it presses against a bound.
+        grad_norm: the norm at `x` of what bounds, `l1` and manifolds leave of the gradient.
         gtol: the threshold that was applied to that norm.
         method: the rule, search, memory and preconditioner that were in use at the end.
         history: the record of the run if `history=True`, otherwise None.
@@ -142,7 +145,11 @@ class Result:
 
     @property
     def aux(self) -> Any:
-        return self._aux_skeleton.fill(self._aux)
+        return self._aux_skeleton.fill(self._aux)[0]
+
+    @property
+    def carry(self) -> Any:
+        return self._aux_skeleton.fill(self._aux)[1]
 
     @property
     @modes.shielded

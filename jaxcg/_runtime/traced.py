@@ -38,7 +38,7 @@ def run_in_one_piece(job: Job, state: State, pause: Any, room: Room) -> Result:
         summary = summary._replace(history=modes.finite(summary.history))
     solution = Solution(x=state.x, fun=summary.fun, jac=summary.jac, aux=summary.aux)
     problem = Problem(
-        objective=job.setup.objective,
+        objective=job.setup.objective.holding(summary.aux),
         domain=job.setup.domain,
         preconditioner=job.setup.preconditioner.initial,
     )

@@ -132,7 +132,7 @@ def factorise(site: Site, combs: Combs) -> tuple[Vector, Factor]:
     (curvature,) = probing.mend((abs(band[0]),))
     root = jax.lax.rsqrt(curvature)
     # A variable that the domain holds is cut loose from its neighbours.
-    free = root * (_in_order(site.free(_as_vector(root, site.g, apart)), apart) != 0)
+    free = root * (_in_order(site.unheld(_as_vector(root, site.g, apart)), apart) != 0)
     offset, index = _indices(band)
     band = band * free[None] * free[jnp.maximum(index - offset, 0)]
     band = band.at[0].set(jnp.where(probing.is_known(abs(band[0])), band[0], 1))

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxcg._base import flow, vectors
+from jaxcg._base.signs import random_signs
 from jaxcg._base.vectors import Vector
 from jaxcg._precondition.learned import probing
 from jaxcg._precondition.learned.probing import Site, mean
@@ -54,7 +55,7 @@ class Equilibration(NamedTuple):
 
     def probe(self, site: Site) -> Vector:
         seeds = (probing.seed_for(site, self.spent, i) for i in range(len(site.x)))
-        pairs = zip(map(probing.random_signs, site.g, seeds), self.weights, strict=True)
+        pairs = zip(map(random_signs, site.g, seeds), self.weights, strict=True)
         return vectors.cast_like(tuple(z * jnp.sqrt(w) for z, w in pairs), site.g)
 
     def absorb(self, site: Site, probe: Vector, product: Vector) -> "Equilibration":

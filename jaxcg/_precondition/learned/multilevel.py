@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxcg._base import vectors
+from jaxcg._base.signs import random_signs
 from jaxcg._base.vectors import Vector
 from jaxcg._precondition.learned import probing
 from jaxcg._precondition.learned.grids import Grid, Shape
@@ -119,7 +120,7 @@ class Coarsening(NamedTuple):
                 return zeros
             seed = probing.seed_for(site, -self.level, index)
             signs = (
-                (self.level == grid.level(place)) * probing.random_signs(v, seed) + 0 * v
+                (self.level == grid.level(place)) * random_signs(v, seed) + 0 * v
                 for place, v in enumerate(self.levels[index][1:], 1)
             )
             shape = grid.collapse([zeros.reshape(grid.shapes[0]), *signs])

@@ -4,16 +4,13 @@ from typing import Any, NamedTuple, Protocol, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import lax
 
 from jaxcg._base import vectors
+from jaxcg._base.signs import random_signs
 from jaxcg._base.vectors import Vector
 from jaxcg._domain.base import Domain
 
 _JITTER = 64  # tuned: in rounding units
-_GOLDEN = np.uint32(0x9E3779B9)  # derived: 2**32 over the golden ratio, which spreads the seeds
-_MIXERS = np.uint32(0x85EBCA6B), np.uint32(0xC2B2AE35)  # cited: MurmurHash3's finaliser
 
 
 class Site(NamedTuple):
@@ -27,6 +24,10 @@ class Site(NamedTuple):
     def free(self, v: Vector) -> Vector:
         return self.domain.tangent(self.x, self.g, v)
 
+    def unheld(self, v: Vector) -> Vector:
+        """With zeros for the variables that cannot move at all."""
+        return self.domain.flat.tangent(self.x, self.g, v)
+
 
 class Learner(Protocol):
     """A pytree."""
@@ -38,22 +39,6 @@ class Learner(Protocol):
         """The next vector to multiply by the Hessian."""
 
     def absorb(self, site: Site, probe: Vector, product: Vector) -> Self: ...
-
-
-def random_signs(like: jax.Array, seed: Any) -> jax.Array:
-    """Of sizes from 3/4 to 5/4, so that equal entries cannot cancel.
-
-    A hash of the index compiles far faster than `jax.random`, and any mesh gives the same numbers.
-    """
-    bits = jnp.asarray(seed).astype(jnp.uint32) * _GOLDEN + _GOLDEN
-    sharding = jax.typeof(like).sharding if any(jax.typeof(like).sharding.spec) else None
-    for axis in range(like.ndim):
-        index = lax.broadcasted_iota("uint32", like.shape, axis, out_sharding=sharding)
-        bits = bits * np.uint32(like.shape[axis]) + index
-    for mixer, shift in zip(_MIXERS, (16, 13), strict=True):
-        bits = (bits ^ (bits >> shift)) * mixer
-    uniform = (bits >> 8).astype(np.float32) * 2.0**-23 - 1
-    return (jnp.copysign(np.float32(0.75), uniform) + uniform / 2).astype(like.real.dtype)
 
 
 def off_zero(x: Vector) -> Vector:

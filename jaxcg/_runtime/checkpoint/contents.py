@@ -144,13 +144,14 @@ def _fingerprint(method: Method, state: State) -> str:
 
 
 def _sample(setup: Setup, x: Vector, g: Vector, scale: Any, monitor: Monitor) -> list[Any]:
-    """A few numbers that change if f, its gradient, its aux or the bounds change at x.
+    """A few numbers that change if f, its gradient, its aux or the domain change at x.
 
     Each comes with the size of what was rounded to make it.
     """
-    point = setup.domain.project(x)
-    found = setup.objective.evaluate(point, scale)
-    norm = vectors.norm(setup.domain.reduced_gradient(point, found.g), setup.method.norm)
+    domain = setup.domain.scaled(scale)
+    point = domain.flat.project(x)
+    found = setup.evaluate(point, scale)
+    norm = vectors.norm(domain.reduced_gradient(point, found.g), setup.method.norm)
     slope = jnp.maximum(vectors.max_abs(found.g), jnp.maximum(norm, monitor.start_norm * scale))
     parts = vectors.real_parts(tuple(map(_plain, found.aux)))
     return [

@@ -43,6 +43,7 @@ def costs(x: Vector) -> Costs:
 
 
 def glance(setup: Setup, state: State) -> State:
+    setup = setup.at(state)
     local, size = Local(setup, state), vectors.size(state.x)
     steps = min(size, _GLANCE)
     most = jnp.maximum(local.affordable(steps), 1)
@@ -61,6 +62,7 @@ def glance(setup: Setup, state: State) -> State:
 
 
 def survey(setup: Setup, state: State) -> State:
+    setup = setup.at(state)
     local, method, old = Local(setup, state), setup.method, state.monitor.inquiry
     found = dense.survey(local) if _is_dense(state.x) else sampled.survey(local)
     found = found._replace(d=tuple(jnp.where(jnp.isfinite(leaf), leaf, 0) for leaf in found.d))

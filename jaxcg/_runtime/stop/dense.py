@@ -59,11 +59,13 @@ def glance(local: Local, most: Any, steps: int) -> tuple[jax.Array, jax.Array, j
     inverse = eye
     if isinstance(local.setup.preconditioner, Rescalable):
         inverse = local.state.preconditioner.matrix()
+    inverse, across = _completed(local, inverse)
     factor = jnp.linalg.cholesky(jnp.where(free[:, None] & free[None], inverse, eye))
 
     def bend(v: Vector) -> Vector:
-        bent = local.site.free(local.multiply(split_like(matrix_times(factor, join(v)), like)))
-        return split_like(matrix_times(join(bent), factor), like)
+        step = matrix_times(factor, join(v))
+        bent = join(local.site.free(local.multiply(split_like(step, like))))
+        return split_like(matrix_times(bent + across(step), factor), like)
 
     goal = _UNSEEN ** (most.astype(eye.dtype) / steps)
     longest = jnp.maximum(local.affordable(min(_LONGEST, len(free))), most)
@@ -82,6 +84,7 @@ def survey(local: Local) -> Survey:
     like, free, g = local.state.g, _free(local), join(local.g)
     sizes, units = abs(join(local.state.x)), _units(local)
     hessian, products = _measure(local, sizes)
+    hessian, _ = _completed(local, hessian)
     known = jnp.isfinite(hessian)
     coupled = (free[:, None] & free[None]) | np.eye(len(g), dtype=bool)
     scales, balanced = _balance(local, jnp.where(known & known.T & coupled, hessian, 0), free)
@@ -136,6 +139,22 @@ def survey(local: Local) -> Survey:
         products=products,
         factor=moving[:, None] * factor,
     )
+
+
+def _completed(local: Local, matrix: jax.Array) -> tuple[jax.Array, Callable[[jax.Array], Any]]:
+    """A matrix as it acts along the manifolds, made as large across them so that it is regular.
+
+    With it comes the inverse of that second part.
+    """
+    domain, like = local.setup.domain, local.state.g
+    if not domain.is_curved:
+        return matrix, lambda _: 0
+    eye = jnp.eye(len(matrix), dtype=matrix.dtype)
+    along = jax.vmap(lambda v: join(domain.tangential(local.state.x, split_like(v, like))))(eye)
+    matrix = matrix_times(along, matrix_times(matrix, along))
+    sizes = _each_entry(domain.pooled(tuple(map(abs, split_like(jnp.diag(matrix), like)))), like)
+    sizes = jnp.where(sizes > 0, sizes, 1)
+    return matrix + sizes[:, None] * (eye - along), lambda v: matrix_times(eye - along, v) / sizes
 
 
 def _sound(
@@ -253,7 +272,7 @@ def _flags(flags: Vector, like: Vector) -> jax.Array:
 
 def _free(local: Local) -> jax.Array:
     like = local.state.g
-    return join(local.site.free(split_like(jnp.ones(vectors.size(like)), like))) != 0
+    return join(local.site.unheld(split_like(jnp.ones(vectors.size(like)), like))) != 0
 
 
 def _units(local: Local) -> jax.Array:

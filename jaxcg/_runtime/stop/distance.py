@@ -53,10 +53,10 @@ class Survey(NamedTuple):
 
 
 def reachable(local: Local, left: Vector, step: Vector | None = None) -> Vector:
-    """No variable has further to go than to its bound."""
+    """No variable has further to go than to where its path would stop."""
     x = local.state.x
     step = step or tuple(-jnp.sign(g) * far for g, far in zip(local.g, left, strict=True))
-    end = local.setup.domain.project(vectors.add(vectors.widen(x), step))
+    end = local.setup.domain.flat.retract(vectors.widen(x), 1, step)
     return tuple(jnp.fmin(far, abs(b - a)) for far, a, b in zip(left, x, end, strict=True))
 
 

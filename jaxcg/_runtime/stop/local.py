@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxcg._base import vectors, xla
+from jaxcg._base.signs import random_signs
 from jaxcg._base.vectors import Vector
 from jaxcg._core import trial as trials
 from jaxcg._core.setup import Setup
@@ -77,7 +78,12 @@ class Local:
         return trials.shorten(self.setup, step, d)
 
     def multiply(self, v: Vector, size: Any = None) -> Vector:
-        """The Hessian times v. A difference moves x by a small share of `size`."""
+        """The Hessian times v, on any manifold. A difference moves x by a share of `size`."""
+        domain, x = self.setup.domain, self.state.x
+        v = domain.tangential(x, v)
+        return domain.tangential(x, domain.bend(x, self.state.g, v, self._product(v, size)))
+
+    def _product(self, v: Vector, size: Any) -> Vector:
         setup, state = self.setup, self.state
         if self.exact:
             return hessian.product(setup.objective, probing.off_zero(state.x), state.scale, v)
@@ -91,10 +97,10 @@ class Local:
         seeds = (probing.seed_for(site, count, i) for i in range(len(site.x)))
 
         def leaf(like: jax.Array, seed: jax.Array) -> jax.Array:
-            real = probing.random_signs(like, seed)
+            real = random_signs(like, seed)
             if like.dtype.kind != "c":
                 return real
-            return jax.lax.complex(real, probing.random_signs(like, ~seed))
+            return jax.lax.complex(real, random_signs(like, ~seed))
 
         return site.free(tuple(map(leaf, site.g, seeds)))
 

@@ -35,13 +35,15 @@ def is_lost(local: Local, survey: Survey) -> tuple[jax.Array, jax.Array]:
             (_FIRST * jnp.minimum(most, 1) * _LONGER**index).astype(most.dtype).clip(-most, most)
         )
         point = setup.domain.retract(state.x, length, step)
-        found = setup.objective.evaluate(point, state.scale)
+        found = setup.evaluate(point, state.scale)
         moved = vectors.subtract(vectors.widen(point), vectors.widen(state.x))
         back = xla.unshared_difference(vectors.widen(point), vectors.widen(state.x))
         before, after = dot(state.g, moved), -dot(found.g, back)
-        beyond = abs(local.change_to(found.value) - (before + after) / 2) - abs(before - after) / 2
+        change = local.change_to(found.value) - setup.domain.penalty_change(state.x, point)
+        beyond = abs(change - (before + after) / 2) - abs(before - after) / 2
         if products(survey):
-            error = vectors.subtract(vectors.subtract(found.g, state.g), local.multiply(moved))
+            shift = setup.domain.bend(state.x, state.g, moved, vectors.subtract(found.g, state.g))
+            error = setup.domain.tangential(state.x, vectors.subtract(shift, local.multiply(moved)))
             flags = zip(survey.near, local.g, error, strict=True)
             unclear = (near | (abs(g) <= _SLOPE_NOISES * abs(e)) for near, g, e in flags)
             vague |= (index == 0) & distances.everywhere(unclear)

@@ -43,7 +43,7 @@ def escape(local: Local, d: Vector, curvature: jax.Array) -> Escape:
 
     def once(last: Escape) -> Escape:
         step = planned(last.trials)
-        fall = -local.change_to(setup.objective.value(setup.domain.retract(state.x, step, d)))
+        fall = -local.change_to(setup.value(setup.domain.retract(state.x, step, d)))
         kept = (fall > _KEPT * bend * step * step) & (fall < jnp.inf)
         step, fall = jnp.where(kept, step, 0), jnp.where(kept, fall, 0)
         return Escape(step=step, fall=fall, trials=last.trials + 1)

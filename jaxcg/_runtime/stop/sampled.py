@@ -169,7 +169,8 @@ def _sample(local: Local, scales: Any, most: Any, *, balancings: int) -> _Rows:
         rows = balanced(rows) if balancings else rows
         here = local.after(rows.products)
         bent = _bend(here, rows.scales, here.signs(rows.products))
-        lengths = tuple(jnp.maximum(a, abs(b)) for a, b in zip(rows.lengths, bent, strict=True))
+        sizes = here.setup.domain.stiffened(here.state.x, tuple(map(abs, bent)))
+        lengths = tuple(map(jnp.maximum, rows.lengths, sizes))
         rows = rows._replace(lengths=lengths, products=rows.products + 1)
         return rows._replace(settled=distances.is_settled(here, _distance(here, rows)))
 
