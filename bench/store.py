@@ -17,7 +17,9 @@ from typing import IO, Any
 
 FORMAT = 1
 RESULTS = Path(__file__).parent / "results"
-_PACKAGES = "jax jaxlib numpy scipy optax optimistix jaxopt pycgdescent sif2jax jaxcg"
+_PACKAGES = (
+    "jax jaxlib numpy scipy optax optimistix jaxopt pycgdescent pymanopt jax-md sif2jax jaxcg"
+)
 
 Record = dict[str, Any]
 

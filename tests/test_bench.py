@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from bench import peers
+from bench.domains import __main__ as domains
 from bench.hard import report as hard_report
 from bench.speed import cli, problems, race, ratios, report, timing
 from bench.store import Store
@@ -176,3 +177,9 @@ def test_the_real_form_is_the_examples_complex_energy():
     (parts,) = problem.args
     expected = ginzburg_landau.energy(x[0] + 1j * x[1], parts[0] + 1j * parts[1], 1.0)
     assert problem.fun(x.ravel(), parts) == pytest.approx(expected)
+
+
+def test_the_lasso_benchmark_runs_and_reports(tmp_path, capsys):
+    domains.main(["lasso", "--quick", "--results", str(tmp_path)])
+    rows = [row.split(" | ") for row in capsys.readouterr().out.splitlines()[2:]]
+    assert [(row[0], row[4]) for row in rows] == [(f"| diabetes, {s}", "yes") for s in (0.1, 0.01)]

@@ -14,9 +14,13 @@ from examples import large_scale
 SMALL = {
     "deblur": "--side 96",
     "ginzburg_landau": "--side 48",
+    "lasso_path": "--penalties 5",
     "lennard_jones": "--atoms 7 --starts 40",
     "logistic_regression": "--samples 300",
+    "map_fit": "",
     "own_rule": "--n 200",
+    "skyrmion": "--side 48",
+    "soft_discs": "--discs 256",
     "soap_film": "--side 100",
     "train_equinox": "--width 16 --steps 60",
     "train_flax": "--width 8 --steps 200",

@@ -25,7 +25,7 @@ PLOTTED = "surface", ("cg_descent_0", "optax_lbfgs", LEAN)
 _RIVAL_GRADIENTS = 10_000  # at the smaller sizes
 _SAMPLE_GRADIENTS = 12  # at full size, to time a gradient
 _BEHIND, _BEHIND_WITH_BOUNDS = 25, 5  # a peer is cut off at so many times our time,
-_LONGEST = 100.0  # or after so many seconds
+_LONGEST = 300.0  # or after so many seconds
 _PINN_GRADIENTS, _SEEDS = (300, 3000), 5
 
 
