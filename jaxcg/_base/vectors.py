@@ -121,7 +121,7 @@ def total(parts: Iterable[jax.Array]) -> jax.Array:
 def dot(a: Vector, b: Vector) -> jax.Array:
     """The real inner product."""
     products = (real_product(u, v) for u, v in zip(a, b, strict=True))
-    return total(lax.reduce_sum(p, range(p.ndim)) for p in products)
+    return total(map(xla.joinable_sum, products))
 
 
 def matrix_times(matrix: jax.Array, v: jax.Array) -> jax.Array:

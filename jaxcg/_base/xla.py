@@ -1,12 +1,17 @@
 """Every work-around for XLA, each with its reason. tests/test_xla.py names their guards."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.experimental.xla_metadata import set_xla_metadata
+
+# Later releases compile each part of such a kernel by itself as well, which undoes the gain.
+HAS_ONE_KERNEL = jax.__version_info__ < (0, 11)
 
 _SHORT = 6  # tuned
+_ROWS = range(256, 31, -1)  # tuned: longer rows round worse, and shorter ones leave more to store
 
 
 def after(flag: jax.Array, scalar: jax.Array) -> jax.Array:
@@ -38,9 +43,53 @@ def apart(v: Any) -> Any:
     return jax.lax.optimization_barrier(v)
 
 
+@jax.jit
+def joinable_sum(leaf: jax.Array) -> jax.Array:
+    """The sum of all entries, under a name by which `regroup` knows it."""
+    return jax.lax.reduce_sum(leaf, range(leaf.ndim))
+
+
+def sums(leaves: Sequence[jax.Array]) -> Sequence[jax.Array]:
+    """Of arrays of one type, in one pass over what they are computed from, and with none stored."""
+    size, zero = leaves[0].size, jnp.zeros((), leaves[0].dtype)
+
+    def along_rows(parts: Iterable[jax.Array]) -> Sequence[jax.Array]:
+        rows = list(parts)
+        return jax.lax.reduce(rows, [zero] * len(rows), _add_each, (rows[0].ndim - 1,))
+
+    if size <= max(_ROWS):
+        return along_rows(leaf.ravel() for leaf in leaves)
+    row = min(_ROWS, key=lambda row: size % row > 0)
+    whole = size - size % row
+    totals = sums(along_rows(leaf.ravel()[:whole].reshape(-1, row) for leaf in leaves))
+    if whole < size:
+        return _add_each(totals, along_rows(leaf.ravel()[whole:] for leaf in leaves))
+    return totals
+
+
+def _add_each(a: Sequence[jax.Array], b: Sequence[jax.Array]) -> list[jax.Array]:
+    return list(map(jax.lax.add, a, b))
+
+
+def one_kernel(function: Callable[..., Any], *scalars: Any) -> Any:
+    """With the mark that the CPU backend gives its own small loops. Needs `HAS_ONE_KERNEL`.
+
+    XLA aborts the process if such a kernel has an input that it does not read. So the inputs are
+    also outputs, and a barrier on each side hides that they may be constant, equal or unwanted.
+    """
+
+    def scalars_together(*inputs: Any) -> Any:
+        return function(*inputs), apart(inputs)
+
+    scalars = apart(scalars)
+    with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
+        outputs = jax.jit(scalars_together)(*scalars)
+    return apart(outputs)[0]
+
+
 def count(mask: jax.Array, dtype: jnp.dtype) -> jax.Array:
     """In place of `any`: a sum of floats shares the inner products' all-reduce."""
-    return jnp.sum(mask, dtype=dtype)
+    return joinable_sum(mask.astype(dtype))
 
 
 def fused_max(leaf: jax.Array) -> jax.Array:

@@ -30,7 +30,7 @@ def one_pass(setup: Setup, state: State) -> State:
     setup = setup.at(state, state.next_scale)
     state, point = ask(setup, state)
     found = setup.evaluate(point, state.next_scale, with_value=setup.method.reads_values)
-    return tell(setup, state, point, found)
+    return tell(setup, state, point, found._replace(g=xla.apart(found.g)))
 
 
 def ask(setup: Setup, state: State) -> tuple[State, Vector]:

@@ -58,4 +58,4 @@ def extent(x: Vector, g: Vector) -> tuple[jax.Array, jax.Array]:
     """x.g, and the same sum without cancellation."""
     x = vectors.widen(x)
     products = map(vectors.real_product, xla.unshared(x), g)
-    return vectors.dot(x, g), vectors.total(jnp.sum(abs(p)) for p in products)
+    return vectors.dot(x, g), vectors.total(xla.joinable_sum(abs(p)) for p in products)

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import jax
 
 from jaxcg._base import flow
+from jaxcg._base.kernels import regrouped
 from jaxcg._core.setup import Setup
 from jaxcg._objective.objective import Objective
 
@@ -34,9 +35,12 @@ class Programs:
         key = function, structure, donate, *static.items()
         if (compiled := self._compiled.get(key)) is None:
 
+            def plain(leaves: list[Any], *args: Any) -> T:
+                return function(jax.tree.unflatten(structure, leaves), *args, **static)
+
             def flat(leaves: list[Any], *args: Any) -> T:
                 with flow.varying_as(args):
-                    return function(jax.tree.unflatten(structure, leaves), *args, **static)
+                    return regrouped(plain, leaves, *args)
 
             flat.__name__ = f"jaxcg_{function.__name__.lstrip('_')}"
             compiled = self._compiled[key] = jax.jit(flat, donate_argnums=(1,) if donate else ())

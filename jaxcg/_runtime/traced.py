@@ -7,6 +7,7 @@ import jax
 
 from jaxcg._base import flow, modes
 from jaxcg._base.checks import is_traced
+from jaxcg._base.kernels import regrouped
 from jaxcg._core.setup import Setup
 from jaxcg._core.state import State
 from jaxcg._runtime import aid as aids
@@ -58,7 +59,7 @@ def _solve(setup: Setup, state: State, pause: Any, *, room: Room) -> tuple[State
             return state, _finish(setup, state)
 
     if each := auto.bytes_for(state.x, room):
-        return in_groups(whole, each, auto.IN_PROGRAM.size)(*inputs)
+        return in_groups(functools.partial(regrouped, whole), each, auto.IN_PROGRAM.size)(*inputs)
     return whole(*inputs)
 
 
