@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxcg._api.options import Options, prepare
 from jaxcg._base import checks, modes
-from jaxcg._base.checks import NEVER, is_traced
+from jaxcg._base.checks import NEVER, is_tracing
 from jaxcg._base.pytrees import split
 from jaxcg._base.status import Status
 from jaxcg._core.state import State
@@ -21,6 +21,7 @@ from jaxcg._runtime import auto, opening
 from jaxcg._runtime.checkpoint.saving import check_arguments, open_checkpoint
 from jaxcg._runtime.chunks import Watcher, run_in_chunks
 from jaxcg._runtime.job import Job
+from jaxcg._runtime.packing import unpacked
 from jaxcg._runtime.progress import progress_bar
 from jaxcg._runtime.result import Result, Summary
 from jaxcg._runtime.traced import provide, run_in_one_piece
@@ -141,15 +142,15 @@ def solve(
         raise TypeError(f"callback must be a function of the result so far, not {callback!r:.100}.")
     if checkpoint is not None or checkpoint_every is not None:
         check_arguments(checkpoint, checkpoint_every, state)
-    layout, x, frozen = split(x0)
+    layout, x, frozen = split(x0, bundle=options.manifold is None)
     job = prepare(options, layout, x, frozen)
-    resumed = state is not None
+    resumed, traced = state is not None, is_tracing((x, state, job.setup))
     if not resumed:
-        state = opening.begin(job, x)
+        state = opening.begin(job, x, packed=not traced and checkpoint is None)
     else:
         job, state = opening.resume(job, x, state)
 
-    if is_traced((state.nit, state.x, job.setup)):
+    if traced:
         _refuse_host_features(
             callback=callback, progress=progress or None, checkpoint=checkpoint, max_time=max_time
         )
@@ -164,7 +165,7 @@ def solve(
             job, state, saver = stack.enter_context(opened)
             watchers.append(saver)
         if progress:
-            watchers.insert(0, stack.enter_context(progress_bar(job, int(state.nit))))
+            watchers.insert(0, stack.enter_context(progress_bar(job, int(unpacked(state).nit))))
         on_step = None if callback is None else _step_reporter(job, callback)
         result = job.result(*run_in_chunks(job, state, on_step, watchers, deadline))
     if modes.is_hunting() and int(result.status) == Status.NON_FINITE:

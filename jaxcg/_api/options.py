@@ -26,6 +26,7 @@ from jaxcg._precondition.base import Identity, Preconditioner
 from jaxcg._precondition.given import Given, GivenFixed
 from jaxcg._runtime import auto
 from jaxcg._runtime.job import Job
+from jaxcg._runtime.opening import describe_types
 from jaxcg._runtime.programs import programs_for
 from jaxcg._runtime.stop import check
 
@@ -141,7 +142,7 @@ def make_setup(
         x=x,
         eps=vectors.epsilon((*x, jax.ShapeDtypeStruct((), value_dtype))),
         objective=objective,
-        may_probe=not fused,
+        may_probe=not (fused or layout.bundles),  # f would be compiled once more
         may_interpolate=not exact_steps,
         **(wishes | settled),
     )
@@ -151,6 +152,7 @@ def make_setup(
         choice.method,
         reads_values=bool(choice.method.reads_values or needs_values),
         confirms=o.gtol is None and o.gtol_rel is None,
+        bundled=describe_types(layout.separate_types(x)) if layout.bundles else "",
         costs=check.costs(x),
         norm=_norm_order(o.norm, o.any_norm),
         absolute_ftol=o.absolute_ftol,
@@ -240,7 +242,7 @@ def _limits(o: Options, eps: float, dtype: np.dtype) -> Limits:
         nfev=evaluations,
         njev=gradients,
         # A tiny budget must still allow a step.
-        probes=(evaluations - _STEP_EVALUATIONS).clip(0, _RESERVED_PROBES),
+        probes=least(evaluations, _STEP_EVALUATIONS + _RESERVED_PROBES) - least(evaluations, _STEP_EVALUATIONS),
     )
 
 

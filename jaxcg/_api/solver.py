@@ -63,7 +63,7 @@ class Solver:
     @modes.shielded
     def init(self, x0: Any) -> Result:
         """Evaluate the start."""
-        layout, x, frozen = split(x0)
+        layout, x, frozen = split(x0, bundle=self._options.manifold is None)
         job = prepare(self._options, layout, x, frozen)
         room = auto.room(job.setup, x, auto.held_budget(visible_lanes((x, job.setup))))
         return self._run(job, provide(job, opening.begin(job, x), room), jnp.int32(0))

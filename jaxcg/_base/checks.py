@@ -11,6 +11,8 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
 
 T = TypeVar("T")
 NEVER = 2**31 - 1  # derived: the largest count that an int32 holds
@@ -27,6 +29,18 @@ def warn(text: str, category: type[Warning] = UserWarning) -> None:
 
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_tracing(inputs: Any) -> bool:
+    """Within `jit` even concrete inputs give traced results."""
+    return _in_trace.bind() is not None or is_traced(inputs)
+
+
+# A jitted function would tell as much, but it must be compiled.
+_in_trace = Primitive("jaxcg_in_trace")
+_in_trace.def_impl(lambda: None)
+_in_trace.def_abstract_eval(lambda: jax.core.ShapedArray((), bool))
+mlir.register_lowering(_in_trace, mlir.lower_fun(lambda: False, multiple_results=False))
 
 
 def real(name: str, value: Any) -> float:

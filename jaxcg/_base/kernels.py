@@ -23,7 +23,7 @@ _held.multiple_results = True
 def regrouped(function: Callable[..., T], *args: Any) -> T:
     """`function(*args)`, which is not differentiated."""
     leaves = jax.tree.leaves(args)
-    if not jax.sharding.get_abstract_mesh().empty or vectors.is_sharded(tuple(leaves)):
+    if vectors.is_in_mesh() or vectors.is_sharded(tuple(leaves)):
         return function(*args)
     closed, output = jax.make_jaxpr(function, return_shape=True)(*args)
     # Effects must keep their order, and a rule may have closed over a tracer.

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcg._base import checks, foreign
+from jaxcg._base.bundles import Bundles
 from jaxcg._base.vectors import Vector
 
 _NUMBERS = (int, float, complex, np.number)
@@ -19,6 +20,10 @@ _TOO_DEEP = 200  # derived: JAX spends up to five of Python's 1000 frames on a l
 def is_array(leaf: Any) -> bool:
     is_numpy = isinstance(leaf, np.ndarray | np.generic)
     return leaf.dtype.kind not in "OSUMm" if is_numpy else isinstance(leaf, jax.Array)
+
+
+def is_single(given: Any) -> bool:
+    return given is None or np.isscalar(given) or getattr(given, "ndim", None) == 0
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -62,15 +67,26 @@ class Layout:
 
     skeleton: Skeleton
     unknown: tuple[bool, ...]  # for each array
+    bundles: Bundles | None = None
+
+    def separate(self, v: Sequence[Any]) -> Vector:
+        """An array for each unknown leaf of x0."""
+        return self.bundles.separate(v) if self.bundles else tuple(v)
+
+    def separate_types(self, v: Vector) -> Vector:
+        return self.bundles.separate_types(v) if self.bundles else v
+
+    def join(self, leaves: Sequence[Any]) -> Vector:
+        return self.bundles.join(leaves) if self.bundles else tuple(leaves)
 
     def build(self, x: Sequence[Any], frozen: Sequence[Any]) -> Any:
         """A pytree like x0."""
-        sources = iter(frozen), iter(x)
+        sources = iter(frozen), iter(self.separate(x))
         return self.skeleton.fill([next(sources[flag]) for flag in self.unknown])
 
     def build_sparse(self, v: Sequence[Any]) -> Any:
         """A pytree like x0 with None at every leaf that is not an unknown, as for a gradient."""
-        rest = iter(v)
+        rest = iter(self.separate(v))
         return self.skeleton.treedef.unflatten(next(rest) if f else None for f in self._flags())
 
     def pick(self, name: str, tree: Any) -> list[Any]:
@@ -85,8 +101,7 @@ class Layout:
         """As `pick`, but None or one number may stand for a whole subtree."""
 
         def parts(model: Any, given: Any) -> list[Any]:
-            single = given is None or np.isscalar(given) or getattr(given, "ndim", None) == 0
-            if single or jax.tree_util.all_leaves([model]):
+            if is_single(given) or jax.tree_util.all_leaves([model]):
                 return [given] * len(jax.tree.leaves(model))
             children, node = _open(model)
             pairs = zip(children, node.flatten_up_to(given), strict=True)
@@ -105,7 +120,7 @@ class Layout:
     def take(self, name: str, tree: Any, like: Vector) -> Vector:
         """A vector from a pytree like x0, such as a gradient, checked against `like`."""
         leaves = []
-        for part, model in zip(self.pick(name, tree), like, strict=True):
+        for part, model in zip(self.pick(name, tree), self.separate_types(like), strict=True):
             try:
                 leaf = jnp.asarray(part)
             except (TypeError, ValueError):
@@ -115,17 +130,18 @@ class Layout:
             if leaf.shape != model.shape:
                 raise ValueError(f"{name} has shape {leaf.shape} where x0 has {model.shape}.")
             leaves.append((leaf if model.dtype.kind == "c" else leaf.real).astype(model.dtype))
-        return tuple(leaves)
+        return self.join(leaves)
 
     def _flags(self) -> Iterator[bool]:
         rest = iter(self.unknown)
         return (leaf is None and next(rest) for leaf in self.skeleton.static)
 
 
-def split(x0: Any, *, promote: bool = True) -> tuple[Layout, Vector, tuple[Any, ...]]:
+def split(x0: Any, *, promote: bool = True, bundle: bool = False) -> tuple[Layout, Vector, tuple[Any, ...]]:
     """The layout, unknowns and frozen arrays of a starting point.
 
-    With `promote`, lists of numbers become arrays and integers become floats.
+    With `promote`, lists of numbers become arrays and integers become floats. With `bundle`,
+    many small leaves become a few arrays.
     """
     try:
         skeleton, arrays = Skeleton.of(_as_arrays(x0) if promote else x0)
@@ -138,7 +154,8 @@ def split(x0: Any, *, promote: bool = True) -> tuple[Layout, Vector, tuple[Any, 
     if not any(leaf.size for leaf in x):
         raise ValueError(f"x0 is empty: it holds no numbers to optimise. It is {x0!r:.200}.")
     frozen = tuple(array for array, flag in zip(arrays, unknown, strict=True) if not flag)
-    return Layout(skeleton, unknown), x, frozen
+    layout = Layout(skeleton=skeleton, unknown=unknown, bundles=Bundles.of(x) if bundle else None)
+    return layout, layout.join(x), frozen
 
 
 def _canonical(array: Any) -> Any:

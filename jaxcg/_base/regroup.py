@@ -8,7 +8,7 @@ together. The values are the same, to rounding.
 
 import collections
 import enum
-import functools
+import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -23,11 +23,12 @@ from jaxcg._base import xla
 Values = dict[Any, Any]  # by variable
 
 _ARITHMETIC = frozenset(
-    "abs add and clamp convert_element_type copy div eq exp exp2 ge gt integer_pow is_finite le "  # noqa: SIM905
+    "abs add and broadcast_in_dim clamp convert_element_type copy div eq exp exp2 ge gt integer_pow is_finite le "  # noqa: SIM905
     "log lt max min mul ne neg not or pow rem rsqrt select_n shift_left sign sqrt sub xor".split()
 )
+_PICKS, _SHORT = ("slice", "squeeze"), range(1, 129)  # tuned: an entry, of a vector so long
 _DTYPES = frozenset(map(np.dtype, (bool, np.int32, np.int64, np.float32, np.float64)))
-_FEWEST, _MOST = 8, 2000  # tuned: operations that repay a kernel, and that LLVM takes in its stride
+_FEWEST, _MOST = 8, 160  # tuned: operations that repay a kernel; larger ones are slow to compile
 
 
 class _Kind(enum.IntEnum):
@@ -44,21 +45,18 @@ def evaluate(closed: Any, *inputs: Any) -> list[Any]:
     values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*closed.consts, *inputs), strict=True))
     stages = _stages(_live(jaxpr))
     readers = collections.defaultdict(set, {v: {-1} for v in _variables(jaxpr.outvars)})
-    for stage, equations in stages.items():
+    for stage, (_, equations) in enumerate(stages):
         for v in _inputs(equations):
             readers[v].add(stage)
 
-    for stage, equations in sorted(stages.items()):
-        kind = stage % len(_Kind)
+    for stage, (kind, equations) in enumerate(stages):
         if kind == _Kind.SUM:
             _sum_together(equations, values)
-        elif kind == _Kind.SCALAR and xla.HAS_ONE_KERNEL and _FEWEST <= len(equations) <= _MOST:
+        elif kind == _Kind.SCALAR and len(equations) >= _FEWEST:
             wanted = [v for e in equations for v in e.outvars if readers[v] - {stage}]
             values.update(zip(wanted, _as_one_kernel(equations, values, wanted), strict=True))
         else:
-            for equation in equations:
-                results = _apply(equation, _read(values, equation.invars))
-                values.update(zip(equation.outvars, results, strict=True))
+            _run(equations, values)
     return _read(values, jaxpr.outvars)
 
 
@@ -84,31 +82,44 @@ def _live(jaxpr: Any) -> list[Any]:
     return kept[::-1]
 
 
-def _stages(equations: Iterable[Any]) -> dict[int, list[Any]]:
+def _stages(equations: Iterable[Any]) -> list[tuple[_Kind, list[Any]]]:
     """Each equation goes to the first stage of its kind at which its inputs are ready."""
     ready: dict[Any, int] = {}
+    constants: set[Any] = set()
     stages = collections.defaultdict(list)
     for equation in equations:
-        kind = _kind(equation)
-        stage = max((ready.get(v, 0) for v in _variables(equation.invars)), default=0)
+        kind, inputs = _kind(equation), _variables(equation.invars)
+        if kind == _Kind.SCALAR and constants.issuperset(inputs):  # XLA will fold it
+            kind = _Kind.OTHER
+            constants.update(equation.outvars)
+        stage = max((ready.get(v, 0) for v in inputs), default=0)
         stage += (kind - stage) % len(_Kind)
         stages[stage].append(equation)
-        ready.update(dict.fromkeys(equation.outvars, stage))
-    return stages
+        ready.update(dict.fromkeys(equation.outvars, stage + (kind == _Kind.SUM)))
+    ordered = ((_Kind(stage % len(_Kind)), alike) for stage, alike in sorted(stages.items()))
+    return [(kind, piece) for kind, alike in ordered for piece in _pieces(alike)]
+
+
+def _pieces(equations: list[Any]) -> list[list[Any]]:
+    size = math.ceil(len(equations) / math.ceil(len(equations) / _MOST))
+    return [equations[start : start + size] for start in range(0, len(equations), size)]
 
 
 def _kind(equation: Any) -> _Kind:
     if equation.primitive.name == "jit" and equation.params["name"] == xla.joinable_sum.__name__:
         return _Kind.SUM
-    return _Kind.SCALAR if _is_scalar(equation) else _Kind.OTHER
+    return _Kind.SCALAR if xla.HAS_ONE_KERNEL and _is_scalar(equation) else _Kind.OTHER
 
 
 def _is_scalar(equation: Any) -> bool:
-    name = equation.primitive.name
-    if name != "jit" and name not in _ARITHMETIC:
+    name, types = equation.primitive.name, [v.aval for v in (*equation.invars, *equation.outvars)]
+    if name not in (*_PICKS, "jit") and name not in _ARITHMETIC:
         return False
-    types = (v.aval for v in (*equation.invars, *equation.outvars))
-    if not all(getattr(t, "shape", None) == () and t.dtype in _DTYPES for t in types):
+    if not all(getattr(t, "dtype", None) in _DTYPES for t in types):
+        return False
+    if name in _PICKS:
+        return types[0].ndim == 1 and types[0].shape[0] in _SHORT and types[-1].size == 1
+    if any(t.ndim for t in types):
         return False
     inner = equation.params.get("jaxpr")
     return inner is None or (not inner.consts and all(map(_is_scalar, inner.eqns)))
@@ -129,35 +140,16 @@ def _as_one_kernel(equations: Sequence[Any], values: Values, wanted: Sequence[An
     given = [v for v in dict.fromkeys(_inputs(equations)) if v not in made]
 
     def scalars(*inputs: Any) -> list[Any]:
-        return _unfused(equations, dict(zip(given, inputs, strict=True)), wanted, {})
+        return _read(_run(equations, dict(zip(given, inputs, strict=True))), wanted)
 
     return xla.one_kernel(scalars, *_read(values, given))
 
 
-def _unfused(equations: Iterable[Any], values: Values, wanted: Any, known: Values) -> list[Any]:
-    """Each operation apart. XLA would fuse them within the kernel, and compile each fusion too."""
-
-    def once(key: Any, compute: Callable[[], Any]) -> Any:
-        if key not in known:
-            known[key] = xla.apart(compute())
-        return known[key]
-
-    def read(v: Any) -> Any:
-        if not isinstance(v, Literal):
-            return values[v]
-        number = np.asarray(v.val, v.aval.dtype)
-        return once((number.dtype, number.tobytes()), lambda: jnp.asarray(number))
-
+def _run(equations: Iterable[Any], values: Values) -> Values:
     for equation in equations:
-        inputs = list(map(read, equation.invars))
-        if inner := equation.params.get("jaxpr"):
-            named = dict(zip(inner.jaxpr.invars, inputs, strict=True))
-            results = _unfused(inner.eqns, named, inner.jaxpr.outvars, known)
-        else:
-            key = equation.primitive, repr(equation.params), *map(id, inputs)
-            results = once(key, functools.partial(_apply, equation, inputs))
+        results = _apply(equation, _read(values, equation.invars))
         values.update(zip(equation.outvars, results, strict=True))
-    return list(map(read, wanted))
+    return values
 
 
 def _apply(equation: Any, inputs: Sequence[Any]) -> Sequence[Any]:

@@ -54,6 +54,10 @@ def is_sharded(v: Vector) -> bool:
     return any(devices(jax.typeof(leaf).sharding.mesh) > 1 for leaf in v)
 
 
+def is_in_mesh() -> bool:
+    return not jax.sharding.get_abstract_mesh().empty
+
+
 def size(v: Vector) -> int:
     """The number of real unknowns."""
     return sum(leaf.size * (2 if leaf.dtype.kind == "c" else 1) for leaf in v)

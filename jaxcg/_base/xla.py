@@ -5,10 +5,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 
+_IS_OLDER = jax.__version_info__ < (0, 11)
 # Later releases compile each part of such a kernel by itself as well, which undoes the gain.
-HAS_ONE_KERNEL = jax.__version_info__ < (0, 11)
+HAS_ONE_KERNEL = _IS_OLDER
 
 _SHORT = 6  # tuned
 _ROWS = range(256, 31, -1)  # tuned: longer rows round worse, and shorter ones leave more to store
@@ -41,6 +43,17 @@ def sharded_zeros(leaf: jax.Array) -> jax.Array:
 def apart(v: Any) -> Any:
     """`v`, computed once. XLA would repeat a stencil within each term of the next one."""
     return jax.lax.optimization_barrier(v)
+
+
+def unfused(v: Any) -> Any:
+    """As `apart`, but it also keeps an operation out of its reader's kernel in older releases."""
+    if not _IS_OLDER:
+        return apart(v)
+    with set_xla_metadata(inlineable="false"):
+        return _call_apart(v)
+
+
+_call_apart = jax.jit(apart)
 
 
 @jax.jit
@@ -85,6 +98,14 @@ def one_kernel(function: Callable[..., Any], *scalars: Any) -> Any:
     with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
         outputs = jax.jit(scalars_together)(*scalars)
     return apart(outputs)[0]
+
+
+def entries(vector: jax.Array) -> list[jax.Array]:
+    """Of a short vector, without compiling a kernel for each."""
+    if HAS_ONE_KERNEL:
+        return [jax.lax.index_in_dim(vector, i, keepdims=False) for i in range(len(vector))]
+    places = apart(list(np.arange(len(vector), dtype=np.uint32)))  # so that the kernels are alike
+    return apart([jax.lax.dynamic_index_in_dim(vector, i, keepdims=False) for i in places])
 
 
 def count(mask: jax.Array, dtype: jnp.dtype) -> jax.Array:

@@ -17,7 +17,7 @@ from jaxcg._core import direction, history, interpolation, norms, scaling, stopp
 from jaxcg._core import trial as trials
 from jaxcg._core.norms import Norms
 from jaxcg._core.pace import Pace
-from jaxcg._core.setup import Setup
+from jaxcg._core.setup import Method, Setup
 from jaxcg._core.state import ANCHORS, RESTARTS, Event, Phase, State
 from jaxcg._objective.objective import Evaluation
 from jaxcg._precondition.base import Fixed, Step
@@ -196,7 +196,7 @@ def _judge(
         *((event.stepped & holds, code) for holds, code in small),
     )
 
-    pace = state.pace and _keep_pace(state, event, step, fall, norm / tolerance)
+    pace = state.pace and _keep_pace(method, state, event, step, fall, norm / tolerance)
     stalled = event.arrived & monitor.is_stalled(state.nit)
     out_of_range = event.arrived & (scaling.better_scale(setup, state, g_g) != state.scale)
     proposes = passes & method.confirms
@@ -217,8 +217,9 @@ def _judge(
     return state.replace(monitor=monitor, pace=pace, status=status, phase=phase)
 
 
-def _keep_pace(state: State, event: Event, step: Step, fall: jax.Array, excess: jax.Array) -> Pace:
+def _keep_pace(method: Method, state: State, event: Event, step: Step, fall: jax.Array, excess: jax.Array) -> Pace:
     it, pace = step.it, state.pace
     misfit = abs(it.change + fall) - it.noise
     pace = select(event.stepped, pace.after_step(fall=fall, misfit=misfit, g_g=it.g_g), pace)
-    return select(event.arrived & state.is_under_review, pace.review(state.njev, excess), pace)
+    reviewed = pace.review(state.njev, excess, method.worth)
+    return select(event.arrived & state.is_under_review, reviewed, pace)

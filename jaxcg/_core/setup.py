@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxcg._base.vectors import Vector
+from jaxcg._core.pace import WORTH
 from jaxcg._domain.base import Domain
 from jaxcg._objective.objective import Evaluation
 from jaxcg._objective.staging import Staged
@@ -40,11 +41,13 @@ class Method:
     reads_values: bool = True
     learns: bool = False  # a slow run may take up a learned preconditioner,
     adds_memory: bool = False  # or quasi-Newton memory
+    worth: int = WORTH  # if it is predicted to need so many more gradients
     aided: bool = False  # this is the method with such help
     own_search: bool = False  # the user named none
     confirms: bool = False  # the user gave no tolerance, so the curvature must confirm a stop
     rescales: bool = False  # a small run that is stuck or slow takes up its Hessian's inverse
     costs: Costs = _FREE
+    bundled: str = ""  # the types of x0's leaves, if those of x differ
     max_trials: int | None = None  # of our own search
     absolute_ftol: bool = False
     norm: float = math.inf
@@ -53,6 +56,11 @@ class Method:
     @property
     def looks(self) -> bool:
         return self.learns or self.adds_memory
+
+    @property
+    def looks_early(self) -> bool:
+        """Memory needs no measuring, so it can come early, unless it would outweigh f."""
+        return self.adds_memory and self.worth == WORTH
 
     @property
     def checks(self) -> bool:

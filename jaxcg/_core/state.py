@@ -111,6 +111,7 @@ class State:
     pace: Any  # a Pace, or None if the method takes up no help
     aid: Any = None  # that help, which the runtime hands to the core in another form
     history: History | None = None
+    packed: Any = None  # between a bare call's programs, the scalars, whose own fields are None
     signature: Signature = dataclasses.field(default=(), metadata={"static": True})
 
     def replace(self, **changes: Any) -> "State":
@@ -152,7 +153,7 @@ def initial_state(setup: Setup, x0: Vector, value_dtype: Any, aux_types: Any = (
         search=setup.method.search.begin(line, None),
         estimate=Estimate.initial(dtype) if setup.method.interpolates else None,
         monitor=Monitor.initial(dtype, value_dtype, vectors.size(x)),
-        pace=Pace.initial(dtype, early=setup.method.adds_memory) if setup.method.looks else None,
+        pace=Pace.initial(dtype, early=setup.method.looks_early) if setup.method.looks else None,
         phase=jnp.int32(Phase.START),
         status=jnp.int32(Status.RUNNING),
         nit=jnp.int32(0),

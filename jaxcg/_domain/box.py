@@ -129,7 +129,7 @@ def make_box(layout: Layout, x: Vector, lower: Any, upper: Any) -> Box:
     """Check the user's bounds, and give them the dtypes of the unknowns."""
     sides, outwards = {}, False
     for name, given, sign in (("lower", lower, -1), ("upper", upper, 1)):
-        parts = layout.spread(name, given)
+        parts = entries.spread(layout, name, given, missing=sign * np.inf)
         sides[name] = tuple(_leaf(name, part, leaf) for part, leaf in zip(parts, x, strict=True))
         with np.errstate(invalid="ignore"):
             outwards |= any(map(_rounds_outwards, parts, sides[name], itertools.repeat(sign)))

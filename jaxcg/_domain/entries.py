@@ -6,7 +6,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcg._base import bundles
 from jaxcg._base.checks import is_traced
+from jaxcg._base.pytrees import Layout, is_single
+
+
+def spread(layout: Layout, name: str, given: Any, *, missing: float) -> Any:
+    """What the user gave, for each leaf of the solver's vector."""
+
+    def join(parts: list[Any], shapes: list[tuple[int, ...]]) -> Any:
+        if all(part is parts[0] for part in parts) and is_single(parts[0]):
+            return parts[0]
+        xp: Any = jnp if is_traced(parts) else np
+        filled = (missing if part is None else part for part in parts)
+        arrays = [
+            xp.broadcast_to(for_leaf(name, part, shape=shape, dtype=float, missing=missing), shape)
+            for part, shape in zip(filled, shapes, strict=True)
+        ]
+        return bundles.concatenate(arrays)
+
+    parts = layout.spread(name, given)
+    return layout.bundles.combine(parts, join) if layout.bundles else parts
 
 
 def for_leaf(name: str, given: Any, *, shape: tuple[int, ...], dtype: Any, missing: float) -> Any:

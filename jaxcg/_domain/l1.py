@@ -123,4 +123,4 @@ def check_weights(layout: Layout, x: Vector, l1: Any) -> tuple[Any, ...]:
                 raise ValueError(f"l1 must be finite and not negative, but it is {given!r:.200}.")
         return weights
 
-    return tuple(map(leaf, layout.spread("l1", l1), x))
+    return tuple(map(leaf, entries.spread(layout, "l1", l1, missing=0), x))

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from jaxcg._base import vectors
 from jaxcg._base.vectors import Vector
+from jaxcg._core.pace import WORTH
 from jaxcg._core.setup import Method, Setup
 from jaxcg._domain.base import Domain
 from jaxcg._objective.inspection import gradient_flops, shapes_as_used
@@ -37,6 +38,9 @@ _FLOPS_PER_PAIR = 40  # and so must each entry of x, for each limited-memory pai
 _FEWEST_PAIRS, _MOST_PAIRS = 10, 30
 _COPIES = 5  # of the memory's two arrays at XLA's peak, from before and after a step
 _HOST_FLOPS = 1e5  # what a call from Python counts as
+
+# Both tuned. On a tiny problem, help takes as long as hundreds of plain passes.
+_HELP_FLOPS, _PASS_FLOPS = 1e6, 20  # to take it up, and for each unknown in a pass
 
 
 class Budget(NamedTuple):
@@ -118,6 +122,7 @@ def choose(
         memory == "all" and objective is not None and learn is not False and search.reads_values
     )
     straight = isinstance(preconditioner, Fixed) and not memory and type(domain) is Domain
+    flops = _flops(objective)
     method = Method(
         rule=_QuasiNewtonRule() if automatic and memory else function,
         search=search,
@@ -127,7 +132,8 @@ def choose(
         reads_values=search.reads_values,
         learns=helps and plain if learn is None else learn and not rescales,
         rescales=rescales,
-        adds_memory=helps and open_memory and bool(_memory(x, _flops(objective), _ON_HOST.size)),
+        adds_memory=helps and open_memory and bool(_memory(x, flops, _ON_HOST.size)),
+        worth=max(WORTH, int(_HELP_FLOPS / (flops + _PASS_FLOPS * vectors.size(x)))),
         own_search=line_search is None,
         max_trials=max_trials,
     )

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcg._base import xla
 from jaxcg._base.checks import NEVER
 from jaxcg._base.status import Status
 from jaxcg._base.vectors import Vector
@@ -22,10 +23,11 @@ from jaxcg._core.setup import Setup
 from jaxcg._core.state import OWED, Phase, State
 from jaxcg._core.stopping import unfinished
 from jaxcg._runtime import aid as aids
-from jaxcg._runtime import auto
+from jaxcg._runtime import auto, packing
 from jaxcg._runtime.controls import OnHost
 from jaxcg._runtime.job import Job
 from jaxcg._runtime.look import look
+from jaxcg._runtime.packing import unpacked
 from jaxcg._runtime.processes import agree, spans_processes
 from jaxcg._runtime.result import Summary, incomplete, report
 from jaxcg._runtime.stop import check
@@ -71,14 +73,14 @@ def run_in_chunks(
         while True:
             summary = run.advance()
             for watcher in watchers:
-                watcher(run.state, last=summary is not None)
+                watcher(unpacked(run.state), last=summary is not None)
             if summary is not None:
                 return run.state, summary
     except BaseException:
         # Watchers act together, so a process that failed alone cannot call them.
         if (run.in_step or not run.shared) and not any(map(_is_lost, jax.tree.leaves(run.state))):
             for watcher in watchers:
-                watcher(run.state, last=True)
+                watcher(unpacked(run.state), last=True)
         raise
 
 
@@ -89,7 +91,7 @@ def _is_lost(leaf: Any) -> bool:
 class _Run:
     def __init__(self, job: Job, state: State, on_step: Any, deadline: float) -> None:
         self._job, self._on_step, self._deadline = job, on_step, deadline
-        self._pause = int(state.nit) + 1 if on_step else NEVER
+        self._pause = int(unpacked(state).nit) + 1 if on_step else NEVER
         self._seconds = _chunk_seconds(state.x)
         self._stages = loop.STAGES | check.stages(job.setup.method)
         self.shared, self.in_step = spans_processes((state.x, job.setup)), False
@@ -98,13 +100,13 @@ class _Run:
 
     def advance(self) -> Summary | None:
         """By a chunk, and any stages before it. The last one returns a summary."""
-        news = self._chunk()
+        news, summary = self._chunk()
         while not (late := self._is_late(news)) and news.due and self._stage(news.phase):
-            news = self._chunk()
+            news, summary = self._chunk()
         going, paused = news.going and not late, news.nit >= self._pause
         if going and not paused:
             return None
-        summary = self._report(news)
+        summary = self._completed(summary, news)
         if late and int(summary.status) == Status.RUNNING:
             summary = _with_status(summary, Status.MAX_TIME)
         if not (self._on_step and paused):
@@ -112,22 +114,22 @@ class _Run:
         self._pause, stop = news.nit + 1, self._step(summary)
         if int(summary.status) != Status.RUNNING:
             if going:  # the evaluation that completed the report has ended the run
-                self.state = self.state.replace(status=jnp.copy(summary.status))
+                self.state = unpacked(self.state).replace(status=jnp.copy(summary.status))
             return summary
         if stop:
             return _with_status(summary, Status.STOPPED)
         if news.incomplete:  # that evaluation counts too
-            self.state = self.state.replace(
+            self.state = unpacked(self.state).replace(
                 nfev=jnp.copy(summary.nfev), njev=jnp.copy(summary.njev)
             )
         return None
 
-    def _chunk(self) -> _News:
+    def _chunk(self) -> tuple[_News, Summary]:
         pass_seconds = self._job.programs.pass_seconds.get(_help_in(self.state))
         left = (self._deadline - time.perf_counter()) / 2  # half, since passes may slow down
         passes = agree(_chunk_length(min(self._seconds, left), pass_seconds), self.shared)
-        self.state, news = run_chunk(self._job, self.state, pause=self._pause, gradients=passes)
-        return news
+        self.state, *told = run_chunk(self._job, self.state, pause=self._pause, gradients=passes)
+        return tuple(told)  # type: ignore[return-value]
 
     def _is_late(self, news: _News) -> bool:
         if self._deadline == math.inf or not news.going or news.phase in OWED:
@@ -138,22 +140,24 @@ class _Run:
         """Whether one was due."""
         job, state = self._job, self.state
         if phase == Phase.LOOK:
-            state = look(
-                OnHost(job.programs), job.setup, state, auto.growing_room(job.setup, state.x)
+            room = auto.growing_room(job.setup, state.x)
+            state = look(OnHost(job.programs), job.setup, unpacked(state), room)
+        elif stage := self._stages.get(phase):
+            staged = job.call(
+                packing.keeping_packed, state.replace(aid=None), stage=stage, donate=job.donates
             )
-        elif phase in self._stages:
-            staged = job.call(self._stages[phase], state.replace(aid=None), donate=job.donates)
             state = staged.replace(aid=state.aid)
         else:
             return False
         self.state = state if job.donates else jax.block_until_ready(state)
         return True
 
-    def _report(self, news: _News) -> Summary:
-        state = self.state.replace(aid=None)
-        shares = not (self._on_step or news.incomplete or news.scaled) and _holds_jac(state)
-        summary = self._job.call(report, state, complete=not news.incomplete, with_jac=not shares)
-        return summary._replace(jac=state.g) if shares else summary
+    def _completed(self, summary: Summary, news: _News) -> Summary:
+        """A chunk's own summary has no arrays, since mostly those of the state can serve."""
+        state = self.state
+        if self._on_step or news.incomplete or news.scaled or not _holds_jac(state):
+            return self._job.call(_report, state.replace(aid=None), complete=not news.incomplete)
+        return summary._replace(jac=state.g, aux=state.aux, history=state.history)
 
     def _step(self, summary: Summary) -> bool:
         """A callback that raises in one process stops the others."""
@@ -169,23 +173,30 @@ def _with_status(summary: Summary, status: Status) -> Summary:
     return summary._replace(status=jnp.full_like(summary.status, status))
 
 
-def run_chunk(job: Job, state: State, *, pause: int, gradients: int) -> tuple[State, _News]:
-    """Make passes, and no stage. `state` is donated."""
-    started = time.perf_counter()
+def _report(setup: Setup, state: State, *, complete: bool) -> Summary:
+    return report(setup, packing.unpack(state), complete=complete)
+
+
+def run_chunk(
+    job: Job, state: State, *, pause: int, gradients: int
+) -> tuple[State, _News, Summary]:
+    """Make passes, and no stage. `state` is donated, and comes back packed."""
+    started, state = time.perf_counter(), packing.packed(state)
     setup, inner = (job.setup, state) if state.aid is None else aids.enter(job.setup, state)
-    limits = np.int32(pause), np.int32(gradients)
-    inner, packed = job.programs.call(_chunk, setup, inner, *limits, donate=job.donates)
-    news = _News._make(np.asarray(packed).tolist())
+    limits = np.array([pause, gradients], np.int32)
+    inner, told, summary = job.programs.call(_chunk, setup, inner, limits, donate=job.donates)
+    news = _News._make(np.asarray(told).tolist())
     if news.spent:
         job.programs.pass_seconds[_help_in(state)] = (time.perf_counter() - started) / news.spent
-    return inner if state.aid is None else aids.leave(inner, state.aid), news
+    return inner if state.aid is None else aids.leave(inner, state.aid), news, summary
 
 
 def _help_in(state: State) -> Any:
     return state.aid and state.aid.room
 
 
-def _chunk(setup: Setup, old: State, pause: Any, gradients: Any) -> tuple[State, jax.Array]:
+def _chunk(setup: Setup, old: State, limits: jax.Array) -> tuple[State, jax.Array, Summary]:
+    old, (pause, gradients) = packing.unpack(old), xla.entries(limits)
     state = loop.advance(setup, old, pause, gradients)
     news = _News(
         going=unfinished(setup, state, NEVER),
@@ -196,7 +207,8 @@ def _chunk(setup: Setup, old: State, pause: Any, gradients: Any) -> tuple[State,
         nit=state.nit,
         spent=state.njev - old.njev,
     )
-    return state, jnp.array(news, jnp.int32)
+    summary = report(setup, state, complete=True)._replace(jac=(), aux=(), history=None)
+    return packing.pack(state), jnp.array(news, jnp.int32), summary
 
 
 def _holds_jac(state: State) -> bool:

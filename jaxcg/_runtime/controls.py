@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxcg._base import flow
-from jaxcg._base.checks import is_traced
+from jaxcg._base.checks import is_tracing
 from jaxcg._runtime.programs import Programs
 
 T = TypeVar("T")
@@ -66,10 +66,4 @@ Control = OnHost | InProgram
 
 
 def control_for(programs: Programs, inputs: Any) -> Control:
-    """Within a trace even concrete inputs give traced results."""
-    return InProgram() if is_traced((inputs, _identity(False))) else OnHost(programs)
-
-
-@jax.jit
-def _identity(flag: jax.Array) -> jax.Array:
-    return flag | flag
+    return InProgram() if is_tracing(inputs) else OnHost(programs)

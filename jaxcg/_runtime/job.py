@@ -38,7 +38,7 @@ class Job:
     def result(self, state: State, summary: Summary, x: Vector | None = None) -> Result:
         return Result(
             fun=summary.fun,
-            nit=state.nit,
+            nit=summary.nit,
             nfev=summary.nfev,
             njev=summary.njev,
             success=summary.success,

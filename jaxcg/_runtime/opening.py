@@ -16,12 +16,13 @@ from jaxcg._core.state import CHECKS, COUNTERS, Estimate, Phase, Signature, Stat
 from jaxcg._objective.objective import Evaluation
 from jaxcg._runtime.aid import recover
 from jaxcg._runtime.job import Job
+from jaxcg._runtime.packing import pack
 from jaxcg.rules._describe import describe
 
 
-def begin(job: Job, x0: Vector) -> State:
+def begin(job: Job, x0: Vector, *, packed: bool = False) -> State:
     x0 = flow.vary(x0, job.setup.objective.axes)
-    return job.call(_start, x0, history_length=job.history_length)
+    return job.call(_start, x0, history_length=job.history_length, packed=packed)
 
 
 def resume(job: Job, x: Vector, state: Any) -> tuple[Job, State]:
@@ -48,7 +49,7 @@ def resume(job: Job, x: Vector, state: Any) -> tuple[Job, State]:
 def signature(setup: Setup, x: Vector) -> Signature:
     """What a state must share with the call that continues it."""
     settings = {
-        "shape and dtype of x0": describe_types(x),
+        "shape and dtype of x0": setup.method.bundled or describe_types(x),
         "memory": "0",
         "rule": describe(setup.method.rule),
         "line search": describe(setup.method.search.settings),
@@ -73,12 +74,13 @@ def check_signature(source: str, found: Signature, wanted: Signature) -> None:
             )
 
 
-def _start(setup: Setup, x0: Vector, *, history_length: int) -> State:
+def _start(setup: Setup, x0: Vector, *, history_length: int, packed: bool) -> State:
     objective = setup.objective
     state = initial_state(setup, x0, objective.value_dtype, objective.aux_types()[1])
     own = state.aux[: len(state.aux) - len(objective.carry)]
     state = state.replace(aux=(*own, *map(jnp.copy, objective.carry)))
-    return flow.vary(_with_history(state.replace(signature=signature(setup, x0)), history_length))
+    state = _with_history(state.replace(signature=signature(setup, x0)), history_length)
+    return pack(state) if packed else flow.vary(state)
 
 
 def _with_history(state: State, length: int) -> State:

@@ -20,6 +20,7 @@ from jaxcg._core.state import CHECKS, State
 from jaxcg._objective.objective import Evaluation
 from jaxcg._precondition.learned.choice import Kind
 from jaxcg._runtime.messages import explain
+from jaxcg._runtime.packing import unpacked
 
 _SHOWN = 6  # tuned: the entries of an array that fit on a line
 
@@ -30,6 +31,7 @@ class Summary(NamedTuple):
     fun: jax.Array
     jac: Vector
     aux: tuple[jax.Array, ...]
+    nit: jax.Array
     nfev: jax.Array
     njev: jax.Array
     status: jax.Array
@@ -44,7 +46,7 @@ def incomplete(setup: Setup, state: State) -> jax.Array:
     return state.is_estimate | (not setup.method.reads_values)
 
 
-def report(setup: Setup, state: State, *, complete: bool, with_jac: bool = True) -> Summary:
+def report(setup: Setup, state: State, *, complete: bool) -> Summary:
     """Summarise a state, evaluating f at its x unless it is `complete`."""
     setup = setup.at(state)
     objective, found = setup.objective, None
@@ -54,8 +56,7 @@ def report(setup: Setup, state: State, *, complete: bool, with_jac: bool = True)
         value, aux = objective.value_and_aux(state.x)
         found = Evaluation(value=setup.domain.penalised(state.x, value), g=state.g, aux=aux)
     summary = summarise(setup, state, found)
-    fun = summary.fun.astype(objective.value_dtype)
-    return summary._replace(fun=fun, jac=summary.jac if with_jac else ())
+    return summary._replace(fun=summary.fun.astype(objective.value_dtype))
 
 
 def summarise(setup: Setup, state: State, found: Evaluation | None = None) -> Summary:
@@ -87,6 +88,7 @@ def summarise(setup: Setup, state: State, found: Evaluation | None = None) -> Su
         fun=value,
         jac=vectors.cast_like(vectors.conjugate(vectors.scale(1 / state.scale, g)), state.x),
         aux=aux,
+        nit=state.nit,
         nfev=nfev,
         njev=njev,
         status=status,
@@ -95,6 +97,20 @@ def summarise(setup: Setup, state: State, found: Evaluation | None = None) -> Su
         grad_norm=norm,
         history=history,
     )
+
+
+class _UnpackedWhenRead:
+    """Most callers never read the state, and its scalars take as long to make as a small solve."""
+
+    def __get__(self, result: Any, owner: Any) -> Any:
+        if result is None:
+            raise AttributeError("state")  # so that the field has no default
+        if isinstance(state := vars(result)["state"], State):
+            state = vars(result)["state"] = unpacked(state)
+        return state
+
+    def __set__(self, result: Any, state: Any) -> None:
+        vars(result)["state"] = state
 
 
 @jax.tree_util.register_dataclass
@@ -126,7 +142,7 @@ class Result:
     gtol: jax.Array
     grad_norm: jax.Array
     history: histories.History | None
-    state: State
+    state: State = _UnpackedWhenRead()  # type: ignore[assignment]
     _x: Vector
     _jac: Vector
     _aux: tuple[jax.Array, ...]
@@ -136,10 +152,12 @@ class Result:
     _kink: str = dataclasses.field(metadata={"static": True})
 
     @property
+    @modes.shielded
     def x(self) -> Any:
         return self._layout.build(self._x, self._frozen)
 
     @property
+    @modes.shielded
     def jac(self) -> Any:
         return self._layout.build_sparse(self._jac)
 
@@ -198,7 +216,8 @@ class Result:
             rows["method"] = self.method
         names = ("success", "fun", "grad_norm", "gtol", "nit", "nfev", "njev")
         rows |= {name: _brief(getattr(self, name)) for name in names}
-        rows["x"] = _brief(self._x[0]) if len(self._x) == 1 else f"{len(self._x)} arrays"
+        count = sum(self._layout.unknown)
+        rows["x"] = _brief(self._x[0]) if count == 1 else f"{count} arrays"
         return "\n".join(f"{name:>9}: {text}" for name, text in rows.items())
 
 

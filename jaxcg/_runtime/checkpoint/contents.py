@@ -29,6 +29,7 @@ from jaxcg._runtime.checkpoint.spellings import first_spelling
 from jaxcg._runtime.checkpoint.store import Store, digest
 from jaxcg._runtime.chunks import run_chunk
 from jaxcg._runtime.job import Job
+from jaxcg._runtime.packing import unpacked
 from jaxcg.rules import _table as table
 from jaxcg.rules._describe import describe
 
@@ -54,9 +55,8 @@ class Contents:
         }
         with contextlib.suppress(Exception):  # f's failure may be the reason for this save
             notes["objective"] = self.sample(state)[0].tolist()
-        arrays = (
-            _named("x", state.x) | _named("solver", _remainder(state)) | _named("aid", state.aid)
-        )
+        arrays = _named("x", self._job.layout.separate(state.x))
+        arrays |= _named("solver", _remainder(state)) | _named("aid", state.aid)
         if state.history is not None:
             for name, column in state.history._asdict().items():
                 arrays[f"history_{name}"] = np.asarray(column)[: core["nit"] + 1]
@@ -68,7 +68,7 @@ class Contents:
         if found["rule"] == describe(self._rule, first_spelling):
             found["rule"] = self._problem["rule"]
         opening.check_signature(source, tuple(found.items()), tuple(self._problem.items()))
-        x = _read(store, "x", blank.x)
+        x = self._job.layout.join(_read(store, "x", self._job.layout.separate(blank.x)))
         history = _read_history(store, notes, blank.history)
 
         reason = "another release or other settings"
@@ -109,7 +109,8 @@ class Contents:
 
     def _restart(self, x: Vector, core: dict[str, Any], history: History | None) -> State:
         """A new run from x, which inherits the old one's counts, history and relative tolerance."""
-        state, _ = run_chunk(self._job, opening.begin(self._job, x), pause=NEVER, gradients=1)
+        first = opening.begin(self._job, x)
+        state = unpacked(run_chunk(self._job, first, pause=NEVER, gradients=1)[0])
         status = state.status
         if int(status) == Status.RUNNING:  # so that reopening judges x by the inherited tolerance
             status = _like(Status.STOPPED, status)
@@ -127,7 +128,7 @@ def _describe_problem(job: Job, rule: Any, x: Vector) -> dict[str, str]:
     leaves = jax.tree.leaves_with_path(job.layout.build_sparse(x))
     paths = (jax.tree_util.keystr(path, simple=True, separator="/") for path, _ in leaves)
     return {
-        "shape and dtype of x0": opening.describe_types(x),
+        "shape and dtype of x0": opening.describe_types(job.layout.separate_types(x)),
         "tree structure of x0": ", ".join(paths) or "one array",
         "rule": describe(rule),
     }

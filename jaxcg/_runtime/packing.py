@@ -1,0 +1,79 @@
+"""A state's scalars in a few arrays. Each array that a program returns costs microseconds."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxcg._base import modes, xla
+from jaxcg._base.kernels import regrouped
+from jaxcg._core.state import State
+
+# The fields that hold nothing but scalars. A rule's state may be anything, so `direction` is not.
+SCALARS = (
+    *("value", "scale", "next_scale", "line", "search", "estimate", "monitor", "pace"),
+    *("phase", "status", "nit", "nfev", "njev"),
+)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Packed:
+    arrays: dict[str, jax.Array]  # by dtype
+    structure: Any = dataclasses.field(metadata={"static": True})
+    dtypes: tuple[str, ...] = dataclasses.field(metadata={"static": True})
+
+
+def pack(state: State) -> State:
+    """These two are for use within a program, and leave a state that is so already."""
+    return state if state.packed else _with(state, _joined(_scalars(state)))
+
+
+def unpack(state: State) -> State:
+    return state.replace(packed=None, **_split(state.packed)) if state.packed else state
+
+
+def keeping_packed(setup: Any, state: State, *, stage: Callable[[Any, State], State]) -> State:
+    return pack(stage(setup, unpack(state)))
+
+
+def packed(state: State) -> State:
+    """These two are for the host. The vectors go through no program, which would copy them."""
+    return state if state.packed else _with(state, _join(_scalars(state)))
+
+
+@modes.shielded
+def unpacked(state: State) -> State:
+    if not state.packed:
+        return state
+    with jax.ensure_compile_time_eval():  # a result may first be read under a trace
+        return state.replace(packed=None, **_separate(state.packed))
+
+
+def _scalars(state: State) -> dict[str, Any]:
+    return {name: getattr(state, name) for name in SCALARS}
+
+
+def _with(state: State, scalars: Packed) -> State:
+    return state.replace(packed=scalars, **dict.fromkeys(SCALARS))
+
+
+def _joined(scalars: dict[str, Any]) -> Packed:
+    leaves, structure = jax.tree.flatten(scalars)
+    dtypes = tuple(leaf.dtype.name for leaf in leaves)
+    arrays = {
+        dtype: jnp.stack([leaf for leaf in leaves if leaf.dtype.name == dtype])
+        for dtype in dict.fromkeys(dtypes)
+    }
+    return Packed(arrays=arrays, structure=structure, dtypes=dtypes)
+
+
+def _split(scalars: Packed) -> dict[str, Any]:
+    entries = {dtype: iter(xla.entries(array)) for dtype, array in scalars.arrays.items()}
+    return jax.tree.unflatten(scalars.structure, [next(entries[dtype]) for dtype in scalars.dtypes])
+
+
+_join, _separate = (jax.jit(functools.partial(regrouped, f)) for f in (_joined, _split))
