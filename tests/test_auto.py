@@ -92,3 +92,22 @@ def test_the_lean_solve_holds_at_most_six_vectors(options):
 @pytest.mark.slow
 def test_learning_adds_at_most_four_vectors():
     assert vectors_held((2**25,)) < 10.1
+
+
+@pytest.mark.parametrize("domain", [{"lower": 0.0}, {"lower": 0.0, "upper": 1.0}], ids=str)
+def test_bounds_take_at_most_eight_vectors(domain):
+    assert vectors_held((100_003,), **LEAN, **domain) < 8.1
+
+
+def test_a_tiny_cheap_problem_is_helped_only_if_it_has_far_to_go():
+    def solve(condition):
+        return jaxcg.minimize(
+            lambda x, c: jnp.sum(c * x * x),
+            np.ones(65),
+            (np.geomspace(1, condition, 65),),
+            gtol=1e-6,
+        )
+
+    short, long = solve(100), solve(1e6)
+    assert short.njev > 40 and short.method.endswith("memory 0, preconditioner none")
+    assert long.success and long.njev < 300

@@ -242,7 +242,8 @@ def _limits(o: Options, eps: float, dtype: np.dtype) -> Limits:
         nfev=evaluations,
         njev=gradients,
         # A tiny budget must still allow a step.
-        probes=least(evaluations, _STEP_EVALUATIONS + _RESERVED_PROBES) - least(evaluations, _STEP_EVALUATIONS),
+        probes=least(evaluations, _STEP_EVALUATIONS + _RESERVED_PROBES)
+        - least(evaluations, _STEP_EVALUATIONS),
     )
 
 

@@ -86,7 +86,8 @@ def _cut(bundle: Any, shapes: Sequence[Shape]) -> list[Any]:
     if on_host:
         flat = np.split(np.asarray(bundle), np.cumsum(sizes[:-1]), -1)
     else:
-        flat = _in_steps(bundle, [list(run) for _, run in itertools.groupby(sizes)])
+        runs = [list(run) for _, run in itertools.groupby(sizes)]
+        flat = xla.not_inlined(functools.partial(_in_steps, groups=runs), bundle)
     parts = [part.reshape((*batch, *shape)) for part, shape in zip(flat, shapes, strict=True)]
     return _placed(parts, like=bundle) if on_host else parts
 

@@ -137,7 +137,9 @@ class Layout:
         return (leaf is None and next(rest) for leaf in self.skeleton.static)
 
 
-def split(x0: Any, *, promote: bool = True, bundle: bool = False) -> tuple[Layout, Vector, tuple[Any, ...]]:
+def split(
+    x0: Any, *, promote: bool = True, bundle: bool = False
+) -> tuple[Layout, Vector, tuple[Any, ...]]:
     """The layout, unknowns and frozen arrays of a starting point.
 
     With `promote`, lists of numbers become arrays and integers become floats. With `bundle`,

@@ -138,6 +138,11 @@ def scale(factor: Any, v: Vector) -> Vector:
     return tuple(lax.mul(factors[leaf.dtype], leaf) for leaf in v)
 
 
+def times(factors: Any, v: Vector) -> Vector:
+    """Entry by entry. With no factors, `v` itself."""
+    return tuple(map(jnp.multiply, factors, v)) if factors else v
+
+
 def add(a: Vector, b: Vector) -> Vector:
     return tuple(map(lax.add, a, b))
 

@@ -8,10 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from jaxcg._base import flow
+
 _IS_OLDER = jax.__version_info__ < (0, 11)
 # Later releases compile each part of such a kernel by itself as well, which undoes the gain.
 HAS_ONE_KERNEL = _IS_OLDER
 
+_READ_IN_A_WAIT = 2**22  # derived: about what a terabyte a second delivers in 20 microseconds
 _SHORT = 6  # tuned
 _ROWS = range(256, 31, -1)  # tuned: longer rows round worse, and shorter ones leave more to store
 
@@ -45,15 +48,15 @@ def apart(v: Any) -> Any:
     return jax.lax.optimization_barrier(v)
 
 
-def unfused(v: Any) -> Any:
-    """As `apart`, but it also keeps an operation out of its reader's kernel in older releases."""
-    if not _IS_OLDER:
-        return apart(v)
+def not_inlined(function: Callable[..., Any], *args: Any) -> Any:
+    """A call of its own. Scheduling takes time as the square of the kernels in one computation."""
     with set_xla_metadata(inlineable="false"):
-        return _call_apart(v)
+        return jax.jit(function)(*args)
 
 
-_call_apart = jax.jit(apart)
+def unfused(v: Any) -> Any:
+    """`apart`, which in older releases does not keep an operation out of its reader's kernel."""
+    return not_inlined(apart, v) if _IS_OLDER else apart(v)
 
 
 @jax.jit
@@ -106,6 +109,13 @@ def entries(vector: jax.Array) -> list[jax.Array]:
         return [jax.lax.index_in_dim(vector, i, keepdims=False) for i in range(len(vector))]
     places = apart(list(np.arange(len(vector), dtype=np.uint32)))  # so that the kernels are alike
     return apart([jax.lax.dynamic_index_in_dim(vector, i, keepdims=False) for i in places])
+
+
+def switch(index: jax.Array, branches: Sequence[Callable[[], Any]], *, entries: int) -> Any:
+    """Each branch reads so many entries. An accelerator must wait for the host to choose one."""
+    if jax.default_backend() == "cpu" or entries > _READ_IN_A_WAIT:
+        return flow.switch(index, branches)
+    return jax.tree.map(lambda *cases: jax.lax.select_n(index, *cases), *(b() for b in branches))
 
 
 def count(mask: jax.Array, dtype: jnp.dtype) -> jax.Array:

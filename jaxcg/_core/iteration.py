@@ -217,7 +217,9 @@ def _judge(
     return state.replace(monitor=monitor, pace=pace, status=status, phase=phase)
 
 
-def _keep_pace(method: Method, state: State, event: Event, step: Step, fall: jax.Array, excess: jax.Array) -> Pace:
+def _keep_pace(
+    method: Method, state: State, event: Event, step: Step, fall: jax.Array, excess: jax.Array
+) -> Pace:
     it, pace = step.it, state.pace
     misfit = abs(it.change + fall) - it.noise
     pace = select(event.stepped, pace.after_step(fall=fall, misfit=misfit, g_g=it.g_g), pace)

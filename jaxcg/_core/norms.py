@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcg._base import flow, vectors, xla
+from jaxcg._base import vectors, xla
 from jaxcg._base.status import first_of
 from jaxcg._base.vectors import Vector
 from jaxcg._core.setup import Setup
@@ -51,7 +51,7 @@ def measure(
         branches.append(functools.partial(gradient_alone, exact=True))
     reviewing = event.arrived & state.is_under_review
     which = first_of((event.restart, 2), (reviewing, 3), (needed, 1), otherwise=0)
-    return flow.switch(which, branches)
+    return xla.switch(jnp.minimum(which, len(branches) - 1), branches, entries=vectors.size(x))
 
 
 def extent(x: Vector, g: Vector) -> tuple[jax.Array, jax.Array]:

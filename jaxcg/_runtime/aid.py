@@ -11,7 +11,7 @@ from jaxcg._core.pace import Pace
 from jaxcg._core.setup import Setup
 from jaxcg._core.state import Phase, State
 from jaxcg._precondition.base import Identity
-from jaxcg._precondition.learned.choice import Kind, Learned
+from jaxcg._precondition.learned.choice import Kind, Learned, Trimmed
 from jaxcg._precondition.quasi_newton import Capacity, Pairs, QuasiNewton
 from jaxcg._runtime import auto
 from jaxcg._runtime.auto import Room
@@ -43,11 +43,20 @@ def empty_pairs(x: Vector, memory: Capacity) -> Pairs | None:
     return QuasiNewton(inner=Identity(), capacity=memory).init(x) if memory else None
 
 
-def enter(setup: Setup, state: State) -> tuple[Setup, State]:
+def trim(state: State) -> State:
+    """On the host, which keeps only the parts that are in use."""
+    if state.aid is None:
+        return state
+    learned = state.aid.learned
+    return state.replace(aid=state.aid._replace(learned=learned.trimmed(Kind(int(learned.kind)))))
+
+
+def enter(setup: Setup, state: State, *, trimmed: bool = False) -> tuple[Setup, State]:
     """What the core runs on, once the state has an aid."""
     aid: Aid = state.aid
     inner = state.replace(aid=None, preconditioner=aid.pairs or state.preconditioner)
-    return auto.aided(setup, aid.learned, aid.room.memory), inner
+    learned = Trimmed(**vars(aid.learned)) if trimmed else aid.learned
+    return auto.aided(setup, learned, aid.room.memory), inner
 
 
 def leave(inner: State, aid: Aid) -> State:

@@ -31,7 +31,7 @@ _PLAIN_SEARCH = StrongWolfe(c2=0.4)  # cited: SciPy's CG
 _UNSEARCHED = periodic_restart("hu-wan", 10)  # tuned
 
 # Memory, all tuned.
-_SMALL = 64  # up to so many unknowns dense memory costs so little that a run starts with it
+SMALL = 64  # up to so many unknowns a run starts with dense memory, and can take the whole Hessian
 _DENSE = 256  # up to so many a slow run gains by it, however cheap its objective
 _FLOPS_PER_ENTRY = 4  # more entries of its matrices must each be matched by so many of a gradient's
 _FLOPS_PER_PAIR = 40  # and so must each entry of x, for each limited-memory pair
@@ -109,7 +109,7 @@ def choose(
     function = table.get(rule)
     automatic, plain = function is table.AUTO.rule, isinstance(preconditioner, Identity)
     open_memory = memory is None and automatic and plain and not vectors.is_sharded(x)
-    memory = "all" if open_memory and vectors.size(x) <= _SMALL else memory or 0
+    memory = "all" if open_memory and vectors.size(x) <= SMALL else memory or 0
     search = _limited(_search(function, line_search, memory), max_trials)
     if learn and not search.reads_values:
         raise ValueError(

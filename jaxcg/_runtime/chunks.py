@@ -96,7 +96,7 @@ class _Run:
         self._stages = loop.STAGES | check.stages(job.setup.method)
         self.shared, self.in_step = spans_processes((state.x, job.setup)), False
         unused = state.aid is not None and not state.pace.aided  # a traced call left room for it
-        self.state = state.replace(aid=None) if unused else state
+        self.state = state.replace(aid=None) if unused else aids.trim(state)
 
     def advance(self) -> Summary | None:
         """By a chunk, and any stages before it. The last one returns a summary."""
@@ -182,7 +182,9 @@ def run_chunk(
 ) -> tuple[State, _News, Summary]:
     """Make passes, and no stage. `state` is donated, and comes back packed."""
     started, state = time.perf_counter(), packing.packed(state)
-    setup, inner = (job.setup, state) if state.aid is None else aids.enter(job.setup, state)
+    setup, inner = (
+        (job.setup, state) if state.aid is None else aids.enter(job.setup, state, trimmed=True)
+    )
     limits = np.array([pause, gradients], np.int32)
     inner, told, summary = job.programs.call(_chunk, setup, inner, limits, donate=job.donates)
     news = _News._make(np.asarray(told).tolist())

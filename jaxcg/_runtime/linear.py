@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxcg._base import flow, vectors, xla
 from jaxcg._base.signs import random_signs
-from jaxcg._base.vectors import Vector, dot
+from jaxcg._base.vectors import Vector, dot, times
 
 Operator = Callable[[Vector], Vector]
 
@@ -50,7 +50,7 @@ def solve(
     """
 
     def balanced(v: Vector) -> Vector:
-        return _times(roots, product(_times(roots, v)))
+        return times(roots, product(times(roots, v)))
 
     def precondition(v: Vector) -> Vector:
         return v if given is None else _over(given(_over(v, roots)), roots)
@@ -85,7 +85,7 @@ def solve(
         rough = vectors.total(xla.count(leaf, last.softness.dtype) for leaf in last.rough)
         return (rough > 0) & (last.rounds < _ROUNDS)
 
-    b = _times(roots, b)
+    b = times(roots, b)
     start = _Round(
         v=vectors.zeros_like(b),
         residual=b,
@@ -96,7 +96,7 @@ def solve(
     )
     end = flow.while_loop(going, once, start)
     right = end.softness * vectors.norm(end.residual) <= eps**_ACCEPT_POWER * vectors.norm(end.v)
-    return vectors.scale(jnp.where(right, 1, np.nan), _times(roots, end.v))
+    return vectors.scale(jnp.where(right, 1, np.nan), times(roots, end.v))
 
 
 def _linear_cg(
@@ -134,10 +134,6 @@ def _linear_cg(
 
 def _shuffled(v: Vector, seed: jax.Array) -> Vector:
     return tuple(leaf * random_signs(leaf, seed * len(v) + i) for i, leaf in enumerate(v))
-
-
-def _times(roots: Any, v: Vector) -> Vector:
-    return tuple(map(jnp.multiply, roots, v))
 
 
 def _over(v: Vector, roots: Any) -> Vector:

@@ -68,6 +68,11 @@ class Learned(Fixed):
         return dataclasses.replace(self, **changes)
 
     def apply(self, state: Any, x: Vector, v: Vector) -> Vector:
+        forms = self._forms(v)
+        cases = ((self.kind == kind.value, index) for index, kind in enumerate(forms))
+        return flow.switch(first_of(*cases, otherwise=0), list(forms.values()))
+
+    def _forms(self, v: Vector) -> dict[Kind, Callable[[], Vector]]:
         weights, levels, factor = self.weights, self.levels, self.factor
         forms: dict[Kind, Callable[[], Vector]] = {
             Kind.DIAGONAL: lambda: tuple(map(jnp.multiply, self._diagonal(v), v))
@@ -76,8 +81,7 @@ class Learned(Fixed):
             forms[Kind.MULTILEVEL] = lambda: multilevel.apply(weights, levels, v)
         if factor is not None:
             forms[Kind.BANDED] = lambda: banded.apply(weights, factor, v)
-        cases = ((self.kind == kind.value, index) for index, kind in enumerate(forms))
-        return flow.switch(first_of(*cases, otherwise=0), list(forms.values()))
+        return forms
 
     def _diagonal(self, like: Vector) -> tuple[Any, ...]:
         """The weights outlive a candidate that lost, or help that was dropped."""
@@ -91,3 +95,12 @@ class Learned(Fixed):
         g, old_g = (tuple(map(jnp.multiply, v, roots)) for v in (step.g, step.old_g))
         it = found.it._replace(vectors=(g, old_g, tuple(map(jnp.divide, step.d, roots))))
         return None, found._replace(it=it)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Trimmed(Learned):
+    """Its parts show its kind, so a pass needs no branch."""
+
+    def apply(self, state: Any, x: Vector, v: Vector) -> Vector:
+        return list(self._forms(v).values())[-1]()

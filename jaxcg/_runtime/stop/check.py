@@ -19,12 +19,12 @@ from jaxcg._core.monitor import Inquiry
 from jaxcg._core.setup import Costs, Method, Setup
 from jaxcg._core.state import Phase, State
 from jaxcg._precondition.rescalable import Rescalable
+from jaxcg._runtime.auto import SMALL
 from jaxcg._runtime.controls import InProgram
 from jaxcg._runtime.stop import dense, noise, saddle, sampled
 from jaxcg._runtime.stop.distance import Survey
 from jaxcg._runtime.stop.local import Local, longest
 
-DENSE = 64  # tuned: up to so many unknowns a survey takes the whole Hessian
 # All tuned.
 _GLANCE = 5  # products
 _TIGHTER = 1e-3  # the next proposal needs this share of the gradient
@@ -115,7 +115,7 @@ def stages(method: Method) -> dict[Phase, Callable[[Setup, State], State]]:
 
 
 def _is_dense(x: Vector) -> bool:
-    return vectors.size(x) <= DENSE and not vectors.is_sharded(x)
+    return vectors.size(x) <= SMALL and not vectors.is_sharded(x)
 
 
 def _with(state: State, inquiry: Any) -> State:

@@ -68,10 +68,10 @@ class Local:
     def change_to(self, value: jax.Array) -> jax.Array:
         return self._scaled(value - self.state.value)
 
-    def affordable(self, most: int, *, reserve: int = 0) -> jax.Array:
+    def affordable(self, most: int) -> jax.Array:
         """So many products, or as many as the limits allow."""
         limits, state = self.setup.limits, self.state
-        left = jnp.minimum(limits.njev - state.njev, limits.nfev - state.nfev) - reserve
+        left = jnp.minimum(limits.njev - state.njev, limits.nfev - state.nfev)
         return jnp.minimum(left // self.price, most)
 
     def allowed(self, step: Any, d: Vector) -> Any:

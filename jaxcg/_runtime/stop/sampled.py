@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxcg._base import flow, vectors, xla
-from jaxcg._base.vectors import Vector, dot
+from jaxcg._base.vectors import Vector, dot, times
 from jaxcg._precondition.learned import probing
 from jaxcg._runtime.stop import distance as distances
 from jaxcg._runtime.stop.distance import Distance, Survey
@@ -73,7 +73,7 @@ def survey(local: Local) -> Survey:
     )
     found, scales = xla.apart((found, scales))
     lowest, curvature = _falling(local, scales, rows.settled)
-    newton = vectors.scale(-1, _times(scales, _times(scales, local.g)))
+    newton = vectors.scale(-1, times(scales, times(scales, local.g)))
     return found._replace(d=vectors.select(rows.settled, lowest, newton), falling=curvature)
 
 
@@ -100,7 +100,7 @@ def _falling(local: Local, scales: Any, wanted: Any) -> tuple[Vector, jax.Array]
     curvature = unit * (z_w - 2 * share * w_w) + share * share * w_h_w
     share, curvature = vectors.select(z_w < 0, (zero, unit * z_w), (share, curvature))
     clearly = curvature < -(local.setup.method.eps**0.5) * unit * w_w
-    d = _times(scales, vectors.move(local.after(count).signs(-1), -share, w))
+    d = times(scales, vectors.move(local.after(count).signs(-1), -share, w))
     return d, jnp.where(clearly, curvature, 0)
 
 
@@ -141,12 +141,8 @@ def _is_uneven(local: Local, sizes: Vector, factor: float = _EVEN) -> jax.Array:
     return ~distances.everywhere((size >= least) | (g == 0) for size, g in pairs)
 
 
-def _times(scales: Any, v: Vector) -> Vector:
-    return tuple(map(jnp.multiply, scales, v)) if scales else v
-
-
 def _bend(local: Local, scales: Any, v: Vector) -> Vector:
-    return _times(scales, local.site.free(local.multiply(_times(scales, v))))
+    return times(scales, local.site.free(local.multiply(times(scales, v))))
 
 
 def _sample(local: Local, scales: Any, most: Any, *, balancings: int) -> _Rows:
