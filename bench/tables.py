@@ -1,8 +1,9 @@
 """Markdown tables and the mean that ratios call for."""
 
 import math
+import re
 import statistics
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 
@@ -18,6 +19,16 @@ def cell(value: Any) -> str:
     if isinstance(value, float):
         return f"{value:,.0f}" if 1e3 <= value < 1e7 else f"{value:#.3g}".rstrip(".")
     return f"{value:,}" if isinstance(value, int) else str(value)
+
+
+def with_tables(page: str, make: Callable[[str], str]) -> str:
+    """A page with `make(NAME)` between each `<!-- generated: NAME -->` and `<!-- end -->`."""
+    return re.sub(
+        r"(<!-- generated: ([\w -]+) -->\n).*?(<!-- end -->)",
+        lambda found: f"{found[1]}\n{make(found[2])}\n\n{found[3]}",
+        page,
+        flags=re.DOTALL,
+    )
 
 
 def geometric_mean(ratios: Iterable[float]) -> float | None:

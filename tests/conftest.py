@@ -43,6 +43,11 @@ def pytest_collection_modifyitems(items):
         seen.add(test)
 
 
+def pytest_addoption(parser):
+    parser.addoption("--on-any-device", action="store_true", help="run the gpu tests without one")
+
+
 def pytest_runtest_setup(item):
-    if item.get_closest_marker("gpu") and jax.default_backend() != "gpu":
+    needed = item.get_closest_marker("gpu") and not item.config.getoption("--on-any-device")
+    if needed and jax.default_backend() != "gpu":
         pytest.skip("needs a GPU")

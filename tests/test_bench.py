@@ -1,17 +1,21 @@
 """The benchmark's own logic. Nothing here needs the bench extra."""
 
+import collections
 import json
 import time
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 from bench import peers
+from bench.cutest import problems as cutest
 from bench.domains import __main__ as domains
+from bench.gpu import __main__ as gpu
 from bench.hard import report as hard_report
 from bench.speed import cli, problems, race, ratios, report, timing
-from bench.store import Store
+from bench.store import RESULTS, Store
 from bench.tables import geometric_mean, table
 from examples import ginzburg_landau
 
@@ -183,3 +187,27 @@ def test_the_lasso_benchmark_runs_and_reports(tmp_path, capsys):
     domains.main(["lasso", "--quick", "--results", str(tmp_path)])
     rows = [row.split(" | ") for row in capsys.readouterr().out.splitlines()[2:]]
     assert [(row[0], row[4]) for row in rows] == [(f"| diabetes, {s}", "yes") for s in (0.1, 0.01)]
+
+
+@pytest.mark.slow
+def test_the_gpu_run_works_on_any_device_at_small_sizes(tmp_path, capsys):
+    gpu.main(["--quick", "--results", str(tmp_path)])
+    text = capsys.readouterr().out
+    assert text.count("| optax.lbfgs |") == 2 and "failed" not in text
+    assert "Share of the bandwidth" in text and "| rosenbrock | 8 | 8 |" in text
+
+
+@pytest.mark.skipif(jax.default_backend() == "gpu", reason="there is one")
+def test_the_gpu_run_saves_no_figure_from_a_cpu(tmp_path, capsys):
+    with pytest.raises(SystemExit):
+        gpu.main(["--results", str(tmp_path)])
+    assert "finds no GPU" in capsys.readouterr().err and not list(tmp_path.iterdir())
+
+
+def test_a_family_is_held_out_whole_or_not_at_all():
+    halves = collections.defaultdict(set)
+    for entry in cutest.catalogue("unconstrained", RESULTS):
+        halves[cutest.family(entry["name"])].add(entry["half"])
+    assert all(len(found) == 1 for found in halves.values())
+    assert halves["DIXMA"] == halves["CURLY"] == {"tuning"} and halves["WOODS"] == {"held-out"}
+    assert cutest.family("SCURLY10") == cutest.family("CURLY30")

@@ -1,19 +1,15 @@
 """The docs' snippets run, their links lead somewhere, and they list every public name."""
 
 import re
-from pathlib import Path
 
 import jax
 import pytest
 
 import jaxcg
-from docs import rules_table
+from bench.tables import with_tables
+from docs import tables
 
-ROOT = Path(__file__).parents[1]
-PAGES = {
-    page.name: (page, page.read_text(encoding="utf-8"))
-    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-}
+PAGES = {page.name: (page, page.read_text(encoding="utf-8")) for page in tables.PAGES}
 
 
 @pytest.mark.parametrize("name", [name for name in PAGES if "```python" in PAGES[name][1]])
@@ -44,5 +40,8 @@ def test_the_public_names_are_those_listed(module):
     assert all(hasattr(module, name) for name in module.__all__)
 
 
-def test_the_table_of_rules_is_current():
-    assert PAGES["rules.md"][1] == rules_table.render(), "Run python -m docs.rules_table."
+@pytest.mark.parametrize("name", [name for name in PAGES if "<!-- generated" in PAGES[name][1]])
+def test_the_tables_are_those_of_the_saved_results(name):
+    text = PAGES[name][1]
+    assert with_tables(text, lambda _: "") != text
+    assert with_tables(text, tables.make) == text, "Run python -m docs.tables."

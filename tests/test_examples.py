@@ -68,9 +68,3 @@ def test_large_scale_exits_on_a_wrong_answer(monkeypatch):
     monkeypatch.setattr(jaxcg, "minimize", stopped_early_yet_confident)
     with pytest.raises(SystemExit, match="missed the answer"):
         large_scale.main([])
-
-
-@pytest.mark.gpu
-def test_large_scale_chooses_the_gpu(capsys):
-    large_scale.main([])
-    assert jax.devices("gpu")[0].device_kind in capsys.readouterr().out

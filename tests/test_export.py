@@ -5,7 +5,6 @@ import re
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import pytest
 
 import jaxcg
@@ -77,13 +76,3 @@ def test_the_check_sees_a_product_in_the_objective():
         assert_self_contained(
             lower(lambda x0, t: jaxcg.minimize(lambda x: (x * t) @ x, x0, rule="hz").x)
         )
-
-
-@pytest.mark.gpu
-def test_a_solve_on_a_gpu():
-    gpu = jax.devices("gpu")[0]
-    target = jax.device_put(np.linspace(-2, 2, 1_000_000, dtype=np.float32), gpu)
-    result = jaxcg.minimize(fun, jnp.zeros_like(target), (target,), gtol=1e-4)
-    assert result.success
-    assert result.x.devices() == {gpu}
-    np.testing.assert_allclose(result.x, target, atol=2e-4)

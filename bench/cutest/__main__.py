@@ -99,6 +99,7 @@ def run(options: argparse.Namespace, kind: str, entries: list[Record], store: St
                 and r["variant"] in options.variants
             )
         )
+    small = {entry["name"] for entry in entries if entry["n"] <= peers.SMALL}
     done = {key for key, record in store.records().items() if "error" not in record}
     loaded = problems.load(kind)
     for position, name in enumerate(share, 1):
@@ -108,6 +109,7 @@ def run(options: argparse.Namespace, kind: str, entries: list[Record], store: St
             for variant in options.variants
             if name in chosen[solver]
             and name in allowed[variant]
+            and (name in small or solver not in peers.SMALL_PEERS)
             and (name, solver, variant) not in done
         ]
         started, notes = time.perf_counter(), []

@@ -1,11 +1,14 @@
-"""Which problems are run, their two halves, and their variants.
+"""Which problems are run, which were held out, and their variants.
 
 The float64 and bounded modes run every problem from its standard start. The other modes and
 variants leave out the costly ones, in which XLA counts more than `MAX_FLOPS` for one value and
-gradient. The count is taken before optimisation, so it does not depend on the machine. The problems
-of a set are sorted by name, and go to the tuning and the held-out half in turn.
+gradient. The count is taken before optimisation, so it does not depend on the machine.
+
+The lean solver was tuned on every other problem of a set, in the order of their names. A problem
+counts as held out only if none of its family, such as the sixteen DIXMAANs, is among those.
 """
 
+import re
 import zlib
 from pathlib import Path
 from typing import Any
@@ -39,10 +42,16 @@ def catalogue(kind: str, directory: Path) -> list[Record]:
         sizes = {name: _size_and_flops(problem) for name, problem in load(kind).items()}
         store.append({"kind": kind, "n_and_flops": sizes})
     sizes = store.records()[kind,]["n_and_flops"]
+    tuned = set(map(family, sorted(sizes)[::2]))
     return [
-        {"name": name, "n": n, "half": HALVES[index % 2], "costly": flops > MAX_FLOPS}
-        for index, (name, (n, flops)) in enumerate(sorted(sizes.items()))
+        {"name": name, "n": n, "half": HALVES[family(name) not in tuned], "costly": f > MAX_FLOPS}
+        for name, (n, f) in sorted(sizes.items())
     ]
+
+
+def family(name: str) -> str:
+    """Its first five letters, up to any digit. An S or two in front marks a rescaled copy."""
+    return re.sub(r"^S+(?=BRYBND|COSINE|CURLY)|(?<=.)\d.*", "", name)[:5]
 
 
 def included(entries: list[Record], mode: str, variant: str) -> list[Record]:

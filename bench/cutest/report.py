@@ -5,6 +5,7 @@ from collections import Counter
 from pathlib import Path
 
 from bench.cutest.problems import HALVES, MAX_FLOPS, VARIANTS, included
+from bench.peers import SMALL
 from bench.profiles import plot_profiles
 from bench.store import Record
 from bench.tables import geometric_mean, table
@@ -12,14 +13,13 @@ from bench.tables import geometric_mean, table
 Runs = dict[str, Record]  # one solver's records, by problem
 
 _REFERENCE = {"float64": "cg_descent", "bounded": "scipy_lbfgsb", "audit": "auto"}
-_SMALL = 64  # unknowns, up to which auto is a dense quasi-Newton method
 _TITLES = {
     "standard": "Standard starts",
     "moved": "Moved starts",
     "small": "f and the tolerance times 1e-6",
     "large": "f and the tolerance times 1e6",
 }
-_FAULTS = {"false_success": "False successes", "nonfinite_x": "Non-finite x", "error": "Errors"}
+FAULTS = {"false_success": "False successes", "nonfinite_x": "Non-finite x", "error": "Errors"}
 
 
 def cost(record: Record) -> float:
@@ -38,14 +38,14 @@ def render(mode: str, catalogue: list[Record], records: list[Record]) -> str:
     parts = [f"## CUTEst, {mode}"]
     for variant in VARIANTS:
         kept = included(catalogue, mode, variant)
-        if solvers := _by_solver(kept, records, variant):
-            body = _closeness(solvers) if mode == "float32" else _counts(mode, kept, solvers)
+        if solvers := by_solver(kept, records, variant):
+            body = closeness(solvers) if mode == "float32" else _counts(mode, kept, solvers)
             size = f"{len(kept)} problems, n up to {max(entry['n'] for entry in kept):,}"
             parts += [f"### {_TITLES[variant]}: {size}", body, *_faults(solvers)]
             if mode == "float64":
-                large = [entry for entry in kept if entry["n"] > _SMALL]
-                above = _counts(mode, large, _by_solver(large, records, variant))
-                parts += [f"Of these, the {len(large)} with over {_SMALL} unknowns:", above]
+                large = [entry for entry in kept if entry["n"] > SMALL]
+                above = _counts(mode, large, by_solver(large, records, variant))
+                parts += [f"Of these, the {len(large)} with over {SMALL} unknowns:", above]
     if costly := [entry["name"] for entry in catalogue if entry["costly"]]:
         parts.append(f"Costly, at over {MAX_FLOPS:,} flops a gradient: {', '.join(costly)}.")
     return "\n\n".join(parts)
@@ -58,14 +58,14 @@ def draw(mode: str, catalogue: list[Record], records: list[Record], directory: P
     pictures = {
         "float64": [
             ("cutest", "CUTEst, unconstrained", kept),
-            ("cutest_held_out", "CUTEst, unconstrained: the held-out half", held_out),
+            ("cutest_held_out", "CUTEst, unconstrained: the held-out families", held_out),
         ],
         "bounded": [("cutest_bounded", "CUTEst, with bounds", kept)],
     }
     for stem, title, entries in pictures.get(mode, []):
         costs = {
             solver: [cost(runs[entry["name"]]) for entry in entries]
-            for solver, runs in _by_solver(entries, records, "standard").items()
+            for solver, runs in by_solver(entries, records, "standard").items()
             if len(runs) == len(entries)
         }
         if len(costs) > 1:
@@ -73,7 +73,7 @@ def draw(mode: str, catalogue: list[Record], records: list[Record], directory: P
             plot_profiles(costs, path, title=title, measure="values + 3 x gradients")
 
 
-def _by_solver(entries: list[Record], records: list[Record], variant: str) -> dict[str, Runs]:
+def by_solver(entries: list[Record], records: list[Record], variant: str) -> dict[str, Runs]:
     names = {entry["name"] for entry in entries}
     solvers: dict[str, Runs] = {}
     for record in sorted(records, key=lambda record: record["solver"]):
@@ -90,13 +90,13 @@ def _counts(mode: str, entries: list[Record], solvers: dict[str, Runs]) -> str:
         parts = [runs] + [{k: r for k, r in runs.items() if half_of[k] == h} for h in HALVES]
         solved = [f"{sum(cost(r) < math.inf for r in p.values())} of {len(p)}" for p in parts]
         ratios = [cost_ratio(part, reference) for part in parts]
-        faults = [sum(fault in r for r in runs.values()) for fault in list(_FAULTS)[:2]]
+        faults = [sum(fault in r for r in runs.values()) for fault in list(FAULTS)[:2]]
         rows.append([solver, *solved, *ratios, cost_ratio(solvers.get("auto", {}), runs), *faults])
     header = ["Solver", "Solved", *HALVES, f"Cost / {_REFERENCE[mode]}", *HALVES]
-    return table([*header, "auto's cost / this", *list(_FAULTS.values())[:2]], rows)
+    return table([*header, "auto's cost / this", *list(FAULTS.values())[:2]], rows)
 
 
-def _closeness(solvers: dict[str, Runs]) -> str:
+def closeness(solvers: dict[str, Runs]) -> str:
     """How far each solver brought the float64 gradient and f."""
     solvers = {s: {k: r for k, r in runs.items() if "f" in r} for s, runs in solvers.items()}
 
@@ -128,7 +128,7 @@ def _closeness(solvers: dict[str, Runs]) -> str:
 def _faults(solvers: dict[str, Runs]) -> list[str]:
     return [
         f"{title} of {solver}: {', '.join(sorted(names))}."
-        for fault, title in _FAULTS.items()
+        for fault, title in FAULTS.items()
         for solver, runs in solvers.items()
         if (names := [name for name, record in runs.items() if fault in record])
     ]

@@ -46,8 +46,7 @@ def main(argv: Sequence[str] | None = None) -> None:
             for record in measure(section, options, store):
                 store.append({"section": section, **record})
                 print(section, record["problem"], record["side"], file=sys.stderr)
-    order = [*problems.BY_NAME, "pinn", "hierarchical"]
-    records = sorted(store.records().values(), key=lambda r: (order.index(r["problem"]), r["side"]))
+    records = list(store.records().values())
     print(report.render(records))
     report.draw(records, (IMAGES if options.results == RESULTS else options.results) / "hard.png")
 

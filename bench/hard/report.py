@@ -3,25 +3,16 @@
 from collections.abc import Iterable
 from pathlib import Path
 
-from bench.hard.problems import HELD_OUT
+from bench.hard.problems import BY_NAME, HELD_OUT
 from bench.hard.run import NAMED, PLOTTED
-from bench.peers import LEAN
+from bench.peers import LABELS, LEAN
 from bench.store import Record
 from bench.tables import cell, geometric_mean, table
 
-_LABELS = {
-    "auto": "jaxcg",
-    LEAN: "jaxcg, lean",
-    "cg_descent": "CG_DESCENT",
-    "cg_descent_0": "CG_DESCENT, memory 0",
-    "scipy_lbfgsb": "L-BFGS-B",
-    "scipy_cg": "SciPy CG",
-    "optax_lbfgs": "optax.lbfgs",
-}
-
 
 def render(records: Iterable[Record]) -> str:
-    records, parts = list(records), []
+    order, parts = [*BY_NAME, "pinn", "hierarchical"], []
+    records = sorted(records, key=lambda r: (order.index(r["problem"]), r.get("side", 0)))
     for section, tabulate in (("race", _race), ("growth", _growth), ("models", _models)):
         if chosen := [record for record in records if record["section"] == section]:
             parts.append(tabulate(chosen))
@@ -51,7 +42,7 @@ def _race(records: list[Record]) -> str:
         theirs = record["solvers"][rival]
         over = "" if theirs["solved"] else "> "
         row = [_name(record["problem"]), _gradients(ours), ours["seconds"], ours["first_seconds"]]
-        row += [_LABELS[rival], over + cell(theirs["gradients"]), over + cell(theirs["seconds"])]
+        row += [LABELS[rival], over + cell(theirs["gradients"]), over + cell(theirs["seconds"])]
         rows.append([*row, ratio and over + cell(ratio)])
         if ratio:
             ratios[record["problem"]] = ratio
@@ -83,14 +74,14 @@ def _models(records: list[Record]) -> str:
     rows, parts = [], []
     for record in records:
         if "losses" not in record:
-            found = (f"{_LABELS[s]} {_gradients(e)}" for s, e in record["solvers"].items())
+            found = (f"{LABELS[s]} {_gradients(e)}" for s, e in record["solvers"].items())
             parts.append(f"Gradients for the hierarchical model: {'; '.join(found)}.")
             continue
         theirs = record["losses"]["optax_lbfgs"]
         for name, losses in record["losses"].items():
             wins = sum(a <= b for a, b in zip(losses, theirs, strict=True))
             share = None if name == "optax_lbfgs" else f"{wins} of {len(losses)}"
-            label = _LABELS.get(name, f"`{name}`")
+            label = LABELS.get(name, f"`{name}`")
             rows.append([record["side"], label, f"{geometric_mean(losses):.1e}", share])
     header = [
         "Gradients",
@@ -112,7 +103,7 @@ def draw(records: Iterable[Record], path: Path) -> None:
     for solver, marker in zip(("auto", *PLOTTED[1]), "os^v", strict=True):
         entries = sorted((r["side"], r["solvers"][solver]) for r in runs if solver in r["solvers"])
         points = [(side, entry["gradients"]) for side, entry in entries if entry["solved"]]
-        axes.loglog(*zip(*points, strict=True), marker=marker, label=_LABELS[solver])
+        axes.loglog(*zip(*points, strict=True), marker=marker, label=LABELS[solver])
     axes.set_xticks(sides, [f"{side}²" for side in sides])
     axes.set_xticks([], minor=True)
     axes.set(xlabel="grid", ylabel="gradients, set-up included", title="A minimal surface")

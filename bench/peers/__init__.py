@@ -6,7 +6,7 @@
     verdict = judge(objective, task, outcome)     # the harness's own check at outcome.x
 
 Every solver stops when the gradient's max norm is at most `gtol`; its other convergence tests
-are switched off. Everything else is at the solver's defaults. A call that gives both the value
+are switched off. Each peer's docstring gives its other settings. A call that gives both the value
 and the gradient counts as one of each.
 """
 
@@ -18,8 +18,11 @@ from bench.peers.common import Objective, Outcome, Solve, Task, Verdict, judge
 __all__ = [
     "HOST_PEERS",
     "JAX_PEERS",
+    "LABELS",
     "LEAN",
     "PEERS",
+    "SMALL",
+    "SMALL_PEERS",
     "Objective",
     "Outcome",
     "Solve",
@@ -29,6 +32,7 @@ __all__ = [
     "judge",
 ]
 
+LEAN = "auto:preconditioner=false:memory=0"
 HOST_PEERS = {
     "cg_descent": lambda objective: host.cg_descent(objective, memory=11),
     "cg_descent_0": lambda objective: host.cg_descent(objective, memory=0),
@@ -40,8 +44,25 @@ JAX_PEERS = {
     "optimistix_cg": compiled.optimistix_cg,
     "jaxopt_cg": compiled.jaxopt_cg,
 }
-PEERS = HOST_PEERS | JAX_PEERS
-LEAN = "auto:preconditioner=false:memory=0"
+SMALL = 64  # up to so many unknowns auto keeps every pair, and so do these peers
+SMALL_PEERS = {
+    "cg_descent_full": lambda objective: host.cg_descent(objective, memory=SMALL),
+    "scipy_bfgs": host.scipy_bfgs,
+}
+PEERS = HOST_PEERS | JAX_PEERS | SMALL_PEERS
+LABELS = {
+    "auto": "jaxcg",
+    LEAN: "jaxcg, lean",
+    "cg_descent": "CG_DESCENT",
+    "cg_descent_0": "CG_DESCENT, memory 0",
+    "cg_descent_full": "CG_DESCENT, memory n",
+    "scipy_cg": "SciPy CG",
+    "scipy_bfgs": "SciPy BFGS",
+    "scipy_lbfgsb": "L-BFGS-B",
+    "optax_lbfgs": "optax.lbfgs",
+    "optimistix_cg": "Optimistix CG",
+    "jaxopt_cg": "JAXopt CG",
+}
 
 
 def build(name: str, objective: Objective, **keywords: Any) -> Solve:
@@ -53,5 +74,5 @@ def build(name: str, objective: Objective, **keywords: Any) -> Solve:
     if name.lower() not in PEERS:
         return ours.minimize(objective, **(ours.parse(name) | keywords))
     if keywords:
-        raise ValueError(f"{name} runs at its defaults; only jaxcg takes {sorted(keywords)}.")
+        raise ValueError(f"{name} has fixed settings; only jaxcg takes {sorted(keywords)}.")
     return PEERS[name.lower()](objective)

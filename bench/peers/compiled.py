@@ -14,6 +14,7 @@ import optax
 from bench.peers.common import Objective, Outcome, Solve, Task, refuse_bounds
 
 VALUES_PER_GRADIENT = 20  # ends an Armijo search that never accepts
+_LONGEST_STEP = 1e15
 
 
 def _excess(gradient: Any, gtol: jax.Array) -> jax.Array:
@@ -109,17 +110,18 @@ def optimistix_cg(objective: Objective) -> Solve:
 
 
 def jaxopt_cg(objective: Objective) -> Solve:
-    """`jaxopt.NonlinearCG`: Polak-Ribiere and its zoom search."""
+    """`jaxopt.NonlinearCG`: Polak-Ribiere and its zoom search, with the limits on a step lifted."""
     with warnings.catch_warnings(action="ignore"):  # it announces that it is unmaintained
         import jaxopt
 
-    solver = jaxopt.NonlinearCG(objective.value)
+    solver = jaxopt.NonlinearCG(objective.value, max_stepsize=_LONGEST_STEP, min_stepsize=0.0)
 
     def run(x0: Any, args: tuple, gtol: jax.Array, budget: jax.Array) -> Outcome:
         def unfinished(carry: Any) -> jax.Array:
             return (_excess(carry.state.grad, gtol) > 0) & (carry.state.num_grad_eval < budget)
 
-        start = jaxopt.OptStep(x0, solver.init_state(x0, *args))
+        state = solver.init_state(x0, *args)  # whose first trial would be the longest step
+        start = jaxopt.OptStep(x0, state._replace(stepsize=jnp.ones_like(state.stepsize)))
         x, state = jax.lax.while_loop(unfinished, lambda c: solver.update(*c, *args), start)
         claimed = _excess(state.grad, gtol) == 0
         return Outcome(x, state.num_fun_eval, state.num_grad_eval, state.iter_num, claimed)

@@ -70,10 +70,13 @@ def scipy_cg(objective: Objective) -> Solve:
 
     Its fallback search asks for some values alone; those are not counted as gradients.
     """
+    return _unbounded(objective, "CG")
 
+
+def _unbounded(objective: Objective, method: str) -> Solve:
     def solve(task: Task) -> Outcome:
-        refuse_bounds(task, "SciPy's CG")
-        result = _scipy(_Calls(objective, task), "CG", {"norm": np.inf})
+        refuse_bounds(task, f"SciPy's {method}")
+        result = _scipy(_Calls(objective, task), method, {"norm": np.inf})
         return Outcome(
             result.x, result.nfev, result.njev, result.nit, result.success, result.status
         )
@@ -94,8 +97,16 @@ def scipy_lbfgsb(objective: Objective) -> Solve:
     return solve
 
 
+def scipy_bfgs(objective: Objective) -> Solve:
+    """SciPy's dense BFGS."""
+    return _unbounded(objective, "BFGS")
+
+
 def cg_descent(objective: Objective, memory: int) -> Solve:
-    """Hager and Zhang's CG_DESCENT, with value-only and gradient-only calls where it asks."""
+    """Hager and Zhang's CG_DESCENT, with value-only and gradient-only calls where it asks.
+
+    With a `memory` of at least n it is a quasi-Newton method.
+    """
     import pycgdescent
 
     options = pycgdescent.OptimizeOptions(memory=memory, StopRule=True, StopFac=0.0, feps=0.0)

@@ -25,7 +25,8 @@ SECTIONS = {
     "progress": overhead.progress,
     "small": small.small,
     "vmap": small.vmap,
-    "compile": compilation.compilation,
+    "compile": compilation.first_call,
+    "leaves": compilation.leaves,
     "huge": memory.huge,
 }
 
@@ -34,8 +35,9 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m bench.speed", description=__doc__)
     add = parser.add_argument
     add("sections", nargs="*", type=str.lower, help=f"of {', '.join(SECTIONS)}; default: not huge")
-    names = [*problems.BY_NAME, "array", "model"]
-    add("--only", nargs="+", type=str.lower, default=[], choices=names, metavar="PROBLEM")
+    add(
+        "--only", nargs="+", type=str.lower, default=[], choices=problems.BY_NAME, metavar="PROBLEM"
+    )
     add("--solvers", nargs="+", type=_solver, default=[], help="peers, or rules: auto:memory=0")
     add("--dtypes", nargs="+", type=str.lower, default=DTYPES, choices=DTYPES)
     options = parse_sections(parser, argv, SECTIONS)

@@ -23,12 +23,13 @@ from bench.speed.settings import Settings
 from bench.speed.timing import timed
 from bench.store import Record
 
+BOUNDED = "auto:lower=1e-3:upper=2"
 _GRADIENTS = 16  # enough to fill the peers' 10 or 11 pairs
 
 
 def memory(settings: Settings) -> Iterator[Record]:
     for n in settings.sizes:
-        yield _compare(settings.solvers or solvers.ALL, n)
+        yield _compare(settings.solvers or (*solvers.ALL, BOUNDED), n)
 
 
 def optax_memory(settings: Settings) -> Iterator[Record]:

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import io
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -20,20 +20,24 @@ _PASSES = 30  # of an axpy, or of the objective, in one timed loop
 def overhead(settings: Settings) -> Iterator[Record]:
     for dtype in settings.precisions():
         for n in settings.sizes:
-            objective, task = problems.load("lean", n, dtype)
-            steps = 200 if n <= 10**6 else 50
-            calls = {
-                name: functools.partial(solvers.build_lean(name, objective, maxiter=steps), task)
-                for name in _ours(settings, solvers.OURS)
-            }
-            units = _unit_loops(objective, task)
-            entries = {name: solvers.counts(call()) for name, call in calls.items()}
-            seconds = interleaved(calls | units, settings.allowance(4))
-            yield {
-                **{"problem": "lean", "dtype": dtype, "n": n},
-                "units": {name: seconds[name] / _PASSES for name in units},
-                "solvers": {name: {**entries[name], "seconds": seconds[name]} for name in calls},
-            }
+            yield measure(n, dtype, _ours(settings, solvers.OURS), settings.allowance(4))
+
+
+def measure(n: int, dtype: str, names: Sequence[str], allowance: float) -> Record:
+    objective, task = problems.load("lean", n, dtype)
+    steps = 200 if n <= 10**6 else 50
+    calls = {
+        name: functools.partial(solvers.build_lean(name, objective, maxiter=steps), task)
+        for name in names
+    }
+    units = _unit_loops(objective, task)
+    entries = {name: solvers.counts(call()) for name, call in calls.items()}
+    seconds = interleaved(calls | units, allowance)
+    return {
+        **{"problem": "lean", "dtype": dtype, "n": n},
+        "units": {name: seconds[name] / _PASSES for name in units},
+        "solvers": {name: {**entries[name], "seconds": seconds[name]} for name in calls},
+    }
 
 
 def _unit_loops(objective: peers.Objective, task: peers.Task) -> dict[str, Callable[[], Any]]:

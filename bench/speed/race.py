@@ -69,13 +69,13 @@ def race(
         elif name in rivals and (leaders := finishers(ours)):
             limit = entries[leaders[0]]["seconds"] * behind_ours
         limit = min(limit + _GRACE, _LONGEST)
-        if name in peers.HOST_PEERS:
+        if name in peers.HOST_PEERS | peers.SMALL_PEERS:
             compiling = objective_compile
             seconds, outcome = timed(solves[name], task._replace(max_seconds=limit))
         else:
             compiling, seconds, outcome = run_compiled(solves[name], task, limit)
         verdict = peers.judge(objective, task, outcome)
-        end = "solved" if verdict.solved else "cut off" if seconds >= limit else "failed"
+        end = ending(verdict, seconds, limit)
         entries[name] = {"end": end, "seconds": seconds, "compile_seconds": compiling}
         entries[name] |= {"f": verdict.f, "gradient_norm": verdict.gradient_norm}
         entries[name] |= solvers.counts(outcome)
@@ -87,6 +87,10 @@ def race(
         entries[name]["seconds"] = seconds
     jax.clear_caches()
     return entries
+
+
+def ending(verdict: peers.Verdict, seconds: float, limit: float) -> str:
+    return "solved" if verdict.solved else "cut off" if seconds >= limit else "failed"
 
 
 def _compile_objective(objective: Objective, task: Task) -> float:

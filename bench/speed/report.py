@@ -161,6 +161,7 @@ _SECTIONS = {
     "progress": ("The progress bar", _against("plain", "n")),
     "small": ("One warm solve at n = 100", _small),
     "vmap": ("Many small solves under vmap", _vmap),
-    "compile": ("Tracing and compiling", _against("optax_lbfgs", "leaves")),
+    "compile": ("The first call", _against("optax_lbfgs", "n")),
+    "leaves": ("The first step on n leaves", _against("gradient", "n")),
     "huge": ("The largest solve, in float32", _huge),
 }

@@ -1,7 +1,7 @@
 """Small problems: one at a time, and thousands under vmap."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -53,22 +53,26 @@ def _logistic_fits(lanes: int) -> tuple[Objective, Task]:
     return Objective(fun), Task(jnp.zeros((lanes, 8)), (jnp.asarray(signed_samples),))
 
 
-_BATCHES = {"rosenbrock": _rosenbrock_starts, "logistic": _logistic_fits}
+BATCHES = {"rosenbrock": _rosenbrock_starts, "logistic": _logistic_fits}
 
 
 def vmap(settings: Settings) -> Iterator[Record]:
     lanes = 50 if settings.quick else 10_000
     names = [s for s in settings.solvers or ("auto", *peers.JAX_PEERS) if s not in peers.HOST_PEERS]
-    for name in settings.problems(_BATCHES):
-        objective, task = _BATCHES[name](lanes)
-        task = task._replace(max_gradients=_LANE_GRADIENTS)
-        calls, entries = {}, {}
-        for solver in names:
-            solve = functools.partial(_solve_from, solvers.build(solver, objective), task)
-            calls[solver] = functools.partial(jax.jit(jax.vmap(solve)), task.x0, task.args)
-            gradients = jax.vmap(objective.gradient)(calls[solver]().x, *task.args)
-            entries[solver] = {"solved": int(jnp.sum(jnp.all(abs(gradients) <= task.gtol, axis=1)))}
-        for solver, seconds in interleaved(calls, settings.allowance(10), least=1).items():
-            entries[solver] |= {"seconds": seconds}
-        size = {"n": task.x0.shape[1], "lanes": lanes}
-        yield {"problem": name, "dtype": "float64", **size, "solvers": entries}
+    for name in settings.problems(BATCHES):
+        yield batch(name, lanes, names, settings.allowance(10))
+
+
+def batch(name: str, lanes: int, names: Sequence[str], allowance: float) -> Record:
+    objective, task = BATCHES[name](lanes)
+    task = task._replace(max_gradients=_LANE_GRADIENTS)
+    calls, entries = {}, {}
+    for solver in names:
+        solve = functools.partial(_solve_from, solvers.build(solver, objective), task)
+        calls[solver] = functools.partial(jax.jit(jax.vmap(solve)), task.x0, task.args)
+        gradients = jax.vmap(objective.gradient)(calls[solver]().x, *task.args)
+        entries[solver] = {"solved": int(jnp.sum(jnp.all(abs(gradients) <= task.gtol, axis=1)))}
+    for solver, seconds in interleaved(calls, allowance, least=1).items():
+        entries[solver] |= {"seconds": seconds}
+    size = {"n": task.x0.shape[1], "lanes": lanes}
+    return {"problem": name, "dtype": "float64", **size, "solvers": entries}

@@ -7,7 +7,7 @@ from bench import peers
 from bench.peers import compiled, ours
 
 OURS = ("auto", "sdycg")
-ALL = (*OURS, *peers.PEERS)
+ALL = (*OURS, *peers.HOST_PEERS, *peers.JAX_PEERS)
 
 
 def build(name: str, objective: peers.Objective, **keywords: Any) -> peers.Solve:

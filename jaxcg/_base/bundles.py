@@ -58,7 +58,8 @@ class Bundles:
 
 @functools.lru_cache(maxsize=8)
 def _plan(types: tuple[tuple[Shape, np.dtype], ...]) -> Bundles | None:
-    alone, alike = [], collections.defaultdict(list)
+    alone: list[int] = []
+    alike: dict[np.dtype, list[int]] = collections.defaultdict(list)
     for index, (shape, dtype) in enumerate(types):
         (alike[dtype] if 0 < math.prod(shape) <= _SMALL else alone).append(index)
     if len(types) - len(alone) <= _MANY:
@@ -95,7 +96,7 @@ def _cut(bundle: Any, shapes: Sequence[Shape]) -> list[Any]:
 def _in_steps(array: jax.Array, groups: Sequence[Sequence[int]]) -> list[jax.Array]:
     """Cut into groups, each of one size, and those again. Equal cuts are compiled only once."""
     pieces = xla.unfused(jax.lax.split(array, list(map(sum, groups)), array.ndim - 1))
-    parts = []
+    parts: list[jax.Array] = []
     for piece, sizes in zip(pieces, groups, strict=True):
         length = 1
         while length * _FAN < len(sizes):

@@ -22,10 +22,12 @@ from jaxcg._base import xla
 
 Values = dict[Any, Any]  # by variable
 
-_ARITHMETIC = frozenset(
-    "abs add and broadcast_in_dim clamp convert_element_type copy div eq exp exp2 ge gt integer_pow is_finite le "  # noqa: SIM905
-    "log lt max min mul ne neg not or pow rem rsqrt select_n shift_left sign sqrt sub xor".split()
-)
+_ARITHMETIC = {
+    *("add", "sub", "mul", "div", "rem", "neg", "abs", "sign", "max", "min", "clamp"),
+    *("sqrt", "rsqrt", "pow", "integer_pow", "exp", "exp2", "log", "is_finite"),
+    *("eq", "ne", "lt", "le", "gt", "ge", "and", "or", "xor", "not", "shift_left"),
+    *("select_n", "convert_element_type", "copy", "broadcast_in_dim"),
+}
 _PICKS, _SHORT = ("slice", "squeeze"), range(1, 129)  # tuned: an entry, of a vector so long
 _DTYPES = frozenset(map(np.dtype, (bool, np.int32, np.int64, np.float32, np.float64)))
 _FEWEST, _MOST = 8, 160  # tuned: operations that repay a kernel; larger ones are slow to compile
@@ -106,14 +108,14 @@ def _pieces(equations: list[Any]) -> list[list[Any]]:
 
 
 def _kind(equation: Any) -> _Kind:
-    if equation.primitive.name == "jit" and equation.params["name"] == xla.joinable_sum.__name__:
+    if equation.primitive.name == "jit" and equation.params["name"] == "joinable_sum":
         return _Kind.SUM
     return _Kind.SCALAR if xla.HAS_ONE_KERNEL and _is_scalar(equation) else _Kind.OTHER
 
 
 def _is_scalar(equation: Any) -> bool:
     name, types = equation.primitive.name, [v.aval for v in (*equation.invars, *equation.outvars)]
-    if name not in (*_PICKS, "jit") and name not in _ARITHMETIC:
+    if not (name in _ARITHMETIC or name in _PICKS or name == "jit"):
         return False
     if not all(getattr(t, "dtype", None) in _DTYPES for t in types):
         return False

@@ -104,7 +104,7 @@ class _UnpackedWhenRead:
 
     def __get__(self, result: Any, owner: Any) -> Any:
         if result is None:
-            raise AttributeError("state")  # so that the field has no default
+            return self
         if isinstance(state := vars(result)["state"], State):
             state = vars(result)["state"] = unpacked(state)
         return state
@@ -142,7 +142,7 @@ class Result:
     gtol: jax.Array
     grad_norm: jax.Array
     history: histories.History | None
-    state: State = _UnpackedWhenRead()  # type: ignore[assignment]
+    state: State
     _x: Vector
     _jac: Vector
     _aux: tuple[jax.Array, ...]
@@ -219,6 +219,9 @@ class Result:
         count = sum(self._layout.unknown)
         rows["x"] = _brief(self._x[0]) if count == 1 else f"{count} arrays"
         return "\n".join(f"{name:>9}: {text}" for name, text in rows.items())
+
+
+Result.state = _UnpackedWhenRead()  # type: ignore[assignment, misc]
 
 
 def _brief(array: Any) -> str:

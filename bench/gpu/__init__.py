@@ -1,0 +1,1 @@
+"""The run on a GPU: its tests, and races against the peers written in JAX."""

@@ -1,0 +1,55 @@
+"""Markdown tables from saved records."""
+
+from bench.peers import LABELS
+from bench.speed import ratios
+from bench.store import Record, Store
+from bench.tables import cell, table
+
+_AXPY, _PASS = 3, 18  # vectors moved: a pass has 15 of the solver's and 3 of this objective's
+_BYTES = 4  # in float32
+
+
+def render(store: Store) -> str:
+    if not (records := list(store.records().values())):
+        return "No GPU has been measured."
+    header = store.header()
+    parts = [f"Measured on {header['machine']['device']}, with JAX {header['versions']['jax']}."]
+    for section, tabulate in _SECTIONS.items():
+        if chosen := [record for record in records if record["section"] == section]:
+            parts.append(tabulate(chosen))
+    return "\n\n".join(parts)
+
+
+def _passes(records: list[Record]) -> str:
+    rows = []
+    for record in records:
+        entry, axpy = record["solvers"]["auto"], record["units"]["axpy"]
+        each, gigabytes = entry["seconds"] / entry["gradients"], _BYTES * record["n"] / 1e9
+        ours, most = _PASS * gigabytes / each, _AXPY * gigabytes / axpy
+        rows.append([record["n"], 1e6 * each, ours, most, f"{ours / most:.0%}"])
+    return table(["n", "A pass (µs)", "GB/s", "An axpy's GB/s", "Share of the bandwidth"], rows)
+
+
+def _races(records: list[Record]) -> str:
+    rows = []
+    for record in records:
+        ours, best = record["solvers"]["auto"], ratios.speed_up(record["solvers"])
+        seconds = ours["seconds"] if ours["end"] == "solved" else "failed"
+        against = [LABELS[best.peer], "> " * best.at_least + cell(best.ratio)] if best else "--"
+        case = [record["problem"], record["n"], ours["gradients"]]
+        rows.append([*case, seconds, ours["first_seconds"], *against])
+    header = ["Problem", "n", "Gradients", "Seconds", "First call", "Fastest peer", "Speed-up"]
+    return table(header, rows)
+
+
+def _batches(records: list[Record]) -> str:
+    rows = []
+    for record in records:
+        ours, theirs = (record["solvers"][name] for name in ("auto", "optax_lbfgs"))
+        figures = [entry[key] for entry in (ours, theirs) for key in ("solved", "seconds")]
+        rows.append([record["problem"], record["n"], *figures, theirs["seconds"] / ours["seconds"]])
+    header = ["Under `vmap`", "Lanes", "Solved", "Seconds", "optax.lbfgs: solved", "Seconds"]
+    return table([*header, "Speed-up"], rows)
+
+
+_SECTIONS = {"passes": _passes, "large": _races, "hard": _races, "vmap": _batches}

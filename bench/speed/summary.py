@@ -1,0 +1,154 @@
+"""The short tables of docs/benchmarks.md, each from one section's records."""
+
+from collections.abc import Callable
+
+from bench.peers import LABELS, LEAN
+from bench.speed import ratios
+from bench.speed.memory import BOUNDED
+from bench.store import Record
+from bench.tables import cell, geometric_mean, table
+
+Records = list[Record]
+
+
+def mean_speed_up(records: Records, dtype: str) -> float | None:
+    found = (ratios.speed_up(r["solvers"]) for r in records if r["dtype"] == dtype)
+    return geometric_mean(best.ratio for best in found if best)
+
+
+def _lead(record: Record) -> list[str | None]:
+    best = ratios.speed_up(record["solvers"])
+    return [LABELS[best.peer], "> " * best.at_least + cell(best.ratio)] if best else [None, None]
+
+
+def _large(records: Records) -> str:
+    by_case, rows = {(r["problem"], r["dtype"]): r for r in records}, []
+    for problem in dict.fromkeys(r["problem"] for r in records):
+        double, single = by_case[problem, "float64"], by_case[problem, "float32"]
+        ours, lean = double["solvers"]["auto"], double["solvers"][LEAN]
+        share = ours["seconds"] / lean["seconds"] if lean["end"] == "solved" else None
+        figures = [ours["seconds"], ours["gradients"], share]
+        rows.append([problem, *figures, *_lead(double), *_lead(single)])
+    double, single = (f"**{cell(mean_speed_up(records, d))}**" for d in ("float64", "float32"))
+    rows.append(["**geometric mean**", "", "", "", "", double, "", single])
+    header = ["float64", "Seconds", "Gradients", "Time over the lean solver's", "Fastest peer"]
+    return table([*header, "Speed-up", "float32: fastest peer", "Speed-up"], rows)
+
+
+def _bounds(records: Records) -> str:
+    rows = ([r["problem"], r["solvers"]["auto"]["seconds"], *_lead(r)] for r in records)
+    return table(["With `lower=0`", "Seconds", "Peer", "Speed-up"], rows)
+
+
+def _overhead(records: Records) -> str:
+    rows = (
+        [
+            f"`{name}`",
+            *(ratios.axpys_outside_objective(r["solvers"][name], r["units"]) for r in records),
+        ]
+        for name in records[0]["solvers"]
+    )
+    return table(["Axpys", *(f"{r['dtype']}, n = {r['n']:,}" for r in records)], rows)
+
+
+def vectors_held(records: Records) -> dict[str, int]:
+    entries = max(records, key=lambda record: record["n"])["solvers"]
+    return {name: round(entry["resident"]) for name, entry in entries.items()}
+
+
+def _memory(records: Records) -> str:
+    labels = LABELS | {BOUNDED: "jaxcg, with bounds", "sdycg": "`sdycg`"}
+    labels |= {"optax/auto": "`optimizer()`", "optax/sdycg": '`optimizer("sdycg")`'}
+    held = sorted(vectors_held(records).items(), key=lambda pair: pair[1])
+    return table([labels[name] for name, _ in held], [[count for _, count in held]])
+
+
+def _huge(records: Records) -> str:
+    rows = (
+        [
+            f"`{name}`",
+            "yes" if e["success"] else "no",
+            e["iterations"],
+            e["seconds"],
+            e["peak_bytes"] / 1e9,
+        ]
+        for name, e in records[0]["solvers"].items()
+    )
+    return table([f"n = {records[0]['n']:,}", "Solved", "Steps", "Seconds", "Peak GB"], rows)
+
+
+def _optax(records: Records) -> str:
+    each = {name: e["seconds"] / e["iterations"] for name, e in records[0]["solvers"].items()}
+    rules = [name for name in each if f"optax/{name}" in each]
+    row = ["a step's time, over that of `minimize`", *(each[f"optax/{r}"] / each[r] for r in rules)]
+    return table(["", *(f"`{rule}`" for rule in rules)], [row])
+
+
+def _small(records: Records) -> str:
+    rows = []
+    for record in records:
+        bare, traced, peer = (
+            1e3 * record["solvers"][name]["seconds"]
+            for name in ("auto", "auto under jit", "scipy_cg")
+        )
+        rows.append([record["problem"], bare, peer / bare, traced, peer / traced])
+    header = ["n = 100", "Bare call (ms)", "Speed-up over SciPy CG", "Under `jit` (ms)", "Speed-up"]
+    return table(header, rows)
+
+
+def _vmap(records: Records) -> str:
+    rows = []
+    for record in records:
+        entries = record["solvers"]
+        ours, rival = entries["auto"], ratios.batch_rival(entries)
+        case = [f"{record['problem']}, n = {record['n']}", ours["solved"], ours["seconds"]]
+        rows.append([*case, LABELS[rival], entries[rival]["seconds"] / ours["seconds"]])
+    header = [f"{records[0]['lanes']:,} lanes of `vmap`", "Solved", "Seconds"]
+    return table([*header, "Fastest peer that solves as many", "Speed-up"], rows)
+
+
+def first_call_share(record: Record, name: str = "auto") -> float:
+    return record["solvers"][name]["seconds"] / record["solvers"]["optax_lbfgs"]["seconds"]
+
+
+def _first_call(records: Records) -> str:
+    names = {
+        "auto": "With `gtol`",
+        "default tolerance": "Default tolerance",
+        "sdycg": "`sdycg`",
+        "under jit": "Under `jit`",
+        "lean under jit": "Lean, under `jit`",
+        "optax/auto": "`optimizer()`",
+    }
+    rows = (
+        [
+            r["problem"],
+            r["solvers"]["optax_lbfgs"]["seconds"],
+            *(first_call_share(r, n) for n in names),
+        ]
+        for r in records
+    )
+    return table(["", "optax.lbfgs (s)", *names.values()], rows)
+
+
+def _leaves(records: Records) -> str:
+    rows = []
+    for record in records:
+        ours, own = (record["solvers"][name]["seconds"] for name in ("auto", "gradient"))
+        rows.append([record["problem"], record["n"], own, ours, ours / own])
+    return table(["", "Leaves", "A first gradient (s)", "A first step (s)", "Ratio"], rows)
+
+
+TABLES: dict[str, Callable[[Records], str]] = {
+    "large": _large,
+    "bounds": _bounds,
+    "overhead": _overhead,
+    "memory": _memory,
+    "huge": _huge,
+    "optax": _optax,
+    "optax_memory": _memory,
+    "small": _small,
+    "vmap": _vmap,
+    "compile": _first_call,
+    "leaves": _leaves,
+}

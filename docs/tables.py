@@ -1,0 +1,128 @@
+"""Rewrite the generated tables of the README and the docs: `python -m docs.tables`.
+
+They come from the results in bench/results, and from the table of rules.
+"""
+
+import functools
+from pathlib import Path
+
+from bench.cutest import summary as cutest
+from bench.domains import __main__ as domains
+from bench.gpu import cases as gpu_cases
+from bench.gpu import report as gpu
+from bench.hard import report as hard
+from bench.peers import LABELS, PEERS, SMALL
+from bench.speed import summary as speed
+from bench.store import RESULTS, Record, Store
+from bench.tables import cell, geometric_mean, table, with_tables
+from bench.units import __main__ as units
+from jaxcg.rules._table import TABLE, Entry
+
+ROOT = Path(__file__).parents[1]
+PAGES = ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))
+_KEYS = {
+    "speed": ("section", "problem", "dtype", "n"),
+    "hard": ("section", "problem", "side"),
+    "units": ("section", "problem", "dtype"),
+    "domains": ("section", "problem", "n"),
+}
+_NEEDS = {
+    "any": "any step",
+    "wolfe": "Wolfe",
+    "strong-wolfe": "strong Wolfe",
+    "band": "strong Wolfe with c2 < 1/2",
+}
+
+
+def _saved(benchmark: str, section: str = "") -> list[Record]:
+    records = Store(RESULTS / f"{benchmark}.jsonl", key=_KEYS[benchmark]).records().values()
+    return [record for record in records if section in ("", record["section"])]
+
+
+def _rule(name: str, entry: Entry) -> list[str]:
+    promise = entry.guarantee
+    guarantee = f"{promise.bound}, after {_NEEDS[promise.needs]}" if promise else "none"
+    search = "[its own](architecture.md#what-auto-does)" if name == "auto" else entry.search
+    conjugate = "yes" if entry.conjugate else "no"
+    return [f"`{name}`", entry.formula, guarantee, conjugate, search, entry.citation]
+
+
+def _rules() -> str:
+    header = ["Name", "Formula", "Guarantee", "Conjugate", "Default search", "Source"]
+    return table(header, (_rule(*item) for item in TABLE.items()))
+
+
+def _problems_solved(title: str, part: cutest.Part) -> list[str]:
+    peer = max((name for name in part.runs if name in PEERS), key=part.solved)
+    ours = f"solves {part.solved('auto')}, at {part.cost('auto', peer):.2f} of the peer's cost"
+    return [
+        f"CUTEst's {part.size} problems {title}",
+        ours,
+        f"{LABELS[peer]} solves {part.solved(peer)}",
+    ]
+
+
+def _headlines() -> str:
+    lead = geometric_mean(filter(None, (hard.speed_up(r)[1] for r in _saved("hard", "race"))))
+    double, single = (speed.mean_speed_up(_saved("speed", "large"), f"float{b}") for b in (64, 32))
+    draws = _saved("units", "random")
+
+    def share(solver: str, key: str) -> str:
+        return (
+            f"{sum(r['solvers'][solver][key] for r in draws) / sum(r['draws'] for r in draws):.0%}"
+        )
+
+    held, (small, large) = speed.vectors_held(_saved("speed", "memory")), cutest.by_size("float64")
+    waits = (
+        f"{speed.first_call_share(r):.1f} on {r['problem']}" for r in _saved("speed", "compile")
+    )
+    rows = [
+        [
+            "Ill-conditioned, a million variables",
+            f"at least {lead:.0f} times as fast",
+            "each problem's fastest",
+        ],
+        [
+            "Well-conditioned, a million variables",
+            f"{double:.1f} times as fast, and {single:.1f} in float32",
+            "each problem's fastest",
+        ],
+        [
+            "Variables in random units",
+            f"right in {share('jaxcg', 'right')}",
+            f"L-BFGS-B claims a wrong answer in {share('L-BFGS-B', 'false')}",
+        ],
+        _problems_solved(f"of over {SMALL} unknowns", large),
+        _problems_solved(f"of up to {SMALL}", small),
+        _problems_solved("with bounds", cutest.part("bounded")),
+        [
+            "Vectors held",
+            f"{cell(held['auto'])}, and more while it learns",
+            f"optax.lbfgs holds {held['optax_lbfgs']}",
+        ],
+        ["First call, which compiles", f"times as long: {', '.join(waits)}", "optax.lbfgs"],
+    ]
+    return table(["", "jaxcg", "Peer"], rows)
+
+
+@functools.cache
+def make(name: str) -> str:
+    match name.split():
+        case ["speed", section]:
+            return speed.TABLES[section](_saved("speed", section))
+        case ["cutest", section]:
+            return cutest.TABLES[section]()
+        case ["hard"]:
+            return hard.render(_saved("hard"))
+        case ["units"]:
+            return units.render(_saved("units"))
+        case ["domains"]:
+            return domains.render(_saved("domains"))
+        case ["gpu"]:
+            return gpu.render(gpu_cases.store_in(RESULTS))
+    return {"rules": _rules, "headlines": _headlines}[name]()
+
+
+if __name__ == "__main__":
+    for page in PAGES:
+        page.write_text(with_tables(page.read_text("utf-8"), make), "utf-8")
