@@ -110,4 +110,4 @@ def test_a_tiny_cheap_problem_is_helped_only_if_it_has_far_to_go():
 
     short, long = solve(100), solve(1e6)
     assert short.njev > 40 and short.method.endswith("memory 0, preconditioner none")
-    assert long.success and long.njev < 300
+    assert long.success and long.njev < 150

@@ -33,7 +33,7 @@ def test_the_answer_and_gradient_have_the_leaves_of_the_start():
     further = {"complex": jnp.array([1j, 2]), "single": jnp.ones(2, jnp.float32)}
     target = TARGET | jax.tree.map(lambda v: 3 * v, further)
     result = jaxcg.minimize(distance, X0 | further | {"name": "kept"}, (target,), gtol=1e-5)
-    assert result.success and len(result.state.x) == 4 and "44 arrays" in repr(result)
+    assert result.success and len(result.state.x) == 5 and "44 arrays" in repr(result)
     x, jac = result.x, result.jac
     assert x.pop("name") == "kept" and jac.pop("name") is None
     assert_close(x, target)

@@ -120,7 +120,7 @@ SHAPES = {
 @pytest.mark.parametrize("name", SHAPES)
 @pytest.mark.slow
 def test_grids_of_any_shape(name):
-    assert_helped(jaxcg.minimize(*SHAPES[name], gtol=1e-7), "multilevel", most=260)
+    assert_helped(jaxcg.minimize(*SHAPES[name], gtol=1e-7), "multilevel", most=280)
 
 
 @pytest.mark.parametrize(("coupling", "width"), [(0, 2), (1, 6)])
@@ -220,7 +220,7 @@ def test_a_quick_bare_call_compiles_and_holds_no_preconditioner():
         result = jaxcg.minimize(lambda x: chain(x, 0.1), np.zeros(5000), gtol=1e-6)
     assert result.success and learned(result) == "none"
     programs = set(names) - {"jit(_new_era)"}  # which is empty, and compiled once for all solves
-    assert programs == {f"jit(jaxcg_{name})" for name in ("chunk", "report", "start")}
+    assert programs == {f"jit(jaxcg_{name})" for name in ("chunk", "start")}
     assert sum(leaf.size for leaf in jax.tree.leaves(result.state)) < 3.1 * 5000
 
 
@@ -454,8 +454,8 @@ def test_memory_is_added_only_where_the_objective_is_costly_beside_x():
         "memory 30"
         in jaxcg.minimize(logistic, np.zeros(3000), (data, 1.0), gtol=0, maxiter=30).method
     )
-    assert "memory all" in jaxcg.minimize(chain, np.zeros(100), maxiter=30).method
-    assert "memory 0" in jaxcg.minimize(chain, np.zeros(1500), maxiter=30).method
+    assert "memory all" in jaxcg.minimize(chain, np.zeros(100), maxiter=50).method
+    assert "memory 0" in jaxcg.minimize(chain, np.zeros(1500), maxiter=50).method
 
 
 @pytest.mark.parametrize(

@@ -223,5 +223,5 @@ def _keep_pace(
     it, pace = step.it, state.pace
     misfit = abs(it.change + fall) - it.noise
     pace = select(event.stepped, pace.after_step(fall=fall, misfit=misfit, g_g=it.g_g), pace)
-    reviewed = pace.review(state.njev, excess, method.worth)
+    reviewed = pace.review(state.njev, excess, method.shortest)
     return select(event.arrived & state.is_under_review, reviewed, pace)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 # All tuned, and all in gradients.
 _WINDOW = 20  # between reviews, or a quarter of the run so far if that is more
 _FIRST_LOOK = 40
-WORTH = 60  # a run that should end within so many is left alone
+_WORTH = 60  # a run that should end within so many is left alone
 _RECENT = 0.25  # the weight of the latest step in `fall`
 
 
@@ -85,8 +85,8 @@ class Pace(NamedTuple):
             least_g_g=jnp.minimum(self.least_g_g, g_g),
         )
 
-    def review(self, njev: jax.Array, excess: jax.Array, worth: int) -> "Pace":
-        """`excess` is the gradient's norm over the tolerance, and `worth` is as `WORTH` is."""
+    def review(self, njev: jax.Array, excess: jax.Array, shortest: int) -> "Pace":
+        """`excess` is the gradient's norm over the tolerance. A run of `shortest` is not slow."""
         gain = jnp.where(self.least_g_g < self.mark_g_g, self.mark_g_g / self.least_g_g, 1)
         rate = jnp.log(gain) / (2 * jnp.maximum(njev - self.mark_njev, 1))
         return self._replace(
@@ -94,7 +94,8 @@ class Pace(NamedTuple):
             mark_njev=njev,
             rate=rate,
             review_at=njev + jnp.maximum(njev // 4, jnp.minimum(njev, _WINDOW)),
-            slow=(njev >= self.look_at) & (jnp.log(excess) > worth * rate),
+            slow=(njev >= self.look_at)
+            & (jnp.log(excess) > jnp.maximum(_WORTH, shortest - njev) * rate),
         )
 
     def after_look(self, njev: jax.Array, look_at: jax.Array, *, restart: jax.Array) -> "Pace":

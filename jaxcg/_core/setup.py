@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxcg._base.vectors import Vector
-from jaxcg._core.pace import WORTH
 from jaxcg._domain.base import Domain
 from jaxcg._objective.objective import Evaluation
 from jaxcg._objective.staging import Staged
@@ -41,7 +40,7 @@ class Method:
     reads_values: bool = True
     learns: bool = False  # a slow run may take up a learned preconditioner,
     adds_memory: bool = False  # or quasi-Newton memory
-    worth: int = WORTH  # if it is predicted to need so many more gradients
+    shortest: int = 0  # but not if it is predicted to take only so many gradients in all
     aided: bool = False  # this is the method with such help
     own_search: bool = False  # the user named none
     confirms: bool = False  # the user gave no tolerance, so the curvature must confirm a stop
@@ -60,7 +59,7 @@ class Method:
     @property
     def looks_early(self) -> bool:
         """Memory needs no measuring, so it can come early, unless it would outweigh f."""
-        return self.adds_memory and self.worth == WORTH
+        return self.adds_memory and not self.shortest
 
     @property
     def checks(self) -> bool:

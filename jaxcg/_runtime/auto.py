@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 from jaxcg._base import vectors
 from jaxcg._base.vectors import Vector
-from jaxcg._core.pace import WORTH
 from jaxcg._core.setup import Method, Setup
 from jaxcg._domain.base import Domain
 from jaxcg._objective.inspection import gradient_flops, shapes_as_used
@@ -39,8 +38,9 @@ _FEWEST_PAIRS, _MOST_PAIRS = 10, 30
 _COPIES = 5  # of the memory's two arrays at XLA's peak, from before and after a step
 _HOST_FLOPS = 1e5  # what a call from Python counts as
 
-# Both tuned. On a tiny problem, help takes as long as hundreds of plain passes.
-_HELP_FLOPS, _PASS_FLOPS = 1e6, 20  # to take it up, and for each unknown in a pass
+# All tuned. On a tiny problem, taking up help takes as long as hundreds of plain passes.
+_TINY_PASS, _PASS_FLOPS = 1e4, 20  # flops of such a pass, and the solver's own for each unknown
+_TINY_RUN = 200  # gradients
 
 
 class Budget(NamedTuple):
@@ -133,7 +133,7 @@ def choose(
         learns=helps and plain if learn is None else learn and not rescales,
         rescales=rescales,
         adds_memory=helps and open_memory and bool(_memory(x, flops, _ON_HOST.size)),
-        worth=max(WORTH, int(_HELP_FLOPS / (flops + _PASS_FLOPS * vectors.size(x)))),
+        shortest=_TINY_RUN if flops + _PASS_FLOPS * vectors.size(x) < _TINY_PASS else 0,
         own_search=line_search is None,
         max_trials=max_trials,
     )

@@ -82,14 +82,16 @@ def solve(
         )
 
     def going(last: _Round) -> jax.Array:
-        rough = vectors.total(xla.count(leaf, last.softness.dtype) for leaf in last.rough)
+        # Zeros are judged as stored: a b that cancels may round otherwise in each of its kernels.
+        left = (rough & (r != 0) for rough, r in zip(last.rough, last.residual, strict=True))
+        rough = vectors.total(xla.count(leaf, last.softness.dtype) for leaf in left)
         return (rough > 0) & (last.rounds < _ROUNDS)
 
     b = times(roots, b)
     start = _Round(
         v=vectors.zeros_like(b),
         residual=b,
-        rough=tuple(leaf != 0 for leaf in b),
+        rough=tuple(jnp.ones_like(leaf, bool) for leaf in b),
         softness=jnp.ones((), vectors.scalar_dtype(b)),
         most_steps=jnp.int32(min(_LEAST_STEPS + _STEPS_PER_UNKNOWN * vectors.size(b), _MOST_STEPS)),
         rounds=jnp.int32(0),

@@ -12,7 +12,7 @@ from jaxcg._base import modes, xla
 from jaxcg._base.kernels import regrouped
 from jaxcg._core.state import State
 
-# The fields that hold nothing but scalars. A rule's state may be anything, so `direction` is not.
+# The fields that hold no vector.
 SCALARS = (
     *("value", "scale", "next_scale", "line", "search", "estimate", "monitor", "pace"),
     *("phase", "status", "nit", "nfev", "njev"),
@@ -23,6 +23,7 @@ SCALARS = (
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Packed:
     arrays: dict[str, jax.Array]  # by dtype
+    others: list[jax.Array]  # such as a nonmonotone search's recent values
     structure: Any = dataclasses.field(metadata={"static": True})
     dtypes: tuple[str, ...] = dataclasses.field(metadata={"static": True})
 
@@ -63,16 +64,16 @@ def _with(state: State, scalars: Packed) -> State:
 
 def _joined(scalars: dict[str, Any]) -> Packed:
     leaves, structure = jax.tree.flatten(scalars)
-    dtypes = tuple(leaf.dtype.name for leaf in leaves)
-    arrays = {
-        dtype: jnp.stack([leaf for leaf in leaves if leaf.dtype.name == dtype])
-        for dtype in dict.fromkeys(dtypes)
-    }
-    return Packed(arrays=arrays, structure=structure, dtypes=dtypes)
+    dtypes = tuple("" if leaf.ndim else leaf.dtype.name for leaf in leaves)
+    groups = {d: [v for v, own in zip(leaves, dtypes, strict=True) if own == d] for d in dtypes}
+    others = groups.pop("", [])
+    arrays = {dtype: jnp.stack(group) for dtype, group in groups.items()}
+    return Packed(arrays=arrays, others=others, structure=structure, dtypes=dtypes)
 
 
 def _split(scalars: Packed) -> dict[str, Any]:
     entries = {dtype: iter(xla.entries(array)) for dtype, array in scalars.arrays.items()}
+    entries[""] = iter(scalars.others)
     return jax.tree.unflatten(scalars.structure, [next(entries[dtype]) for dtype in scalars.dtypes])
 
 
