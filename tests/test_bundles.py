@@ -35,6 +35,7 @@ def test_the_answer_and_gradient_have_the_leaves_of_the_start():
     result = jaxcg.minimize(distance, X0 | further | {"name": "kept"}, (target,), gtol=1e-5)
     assert result.success and len(result.state.x) == 5 and "44 arrays" in repr(result)
     x, jac = result.x, result.jac
+    assert result.x["w01"] is x["w01"]
     assert x.pop("name") == "kept" and jac.pop("name") is None
     assert_close(x, target)
     assert_close(jac, jax.tree.map(jnp.zeros_like, target))

@@ -48,6 +48,20 @@ def test_a_batch_is_not_regrouped_and_has_the_same_values():
     chex.assert_trees_all_close(found, jax.vmap(mixed, (0, 0, None))(a, b, 3.0), rtol=1e-10)
 
 
+def test_it_has_the_derivative_of_the_function():
+    a, b = np.random.default_rng(0).normal(size=(2, 5))
+    found = jax.jvp(jax.jit(lambda a: regrouped(mixed, a, b, 3.0)[0]), (a,), (b,))
+    chex.assert_trees_all_close(found, jax.jvp(lambda a: mixed(a, b, 3.0)[0], (a,), (b,)))
+
+
+def test_inputs_that_a_jit_shards_are_not_gathered():
+    devices = jax.devices("cpu")
+    split = jax.NamedSharding(jax.sharding.Mesh(devices, "i"), jax.P("i"))
+    function = jax.jit(lambda a, b: regrouped(mixed, a, b, 3.0), in_shardings=split)
+    text = function.lower(*np.ones((2, 1031 * len(devices)))).compile().as_text()
+    assert "all-reduce" in text and not re.search("all-gather|collective-permute", text)
+
+
 def test_effects_are_kept_in_order():
     seen = []
 

@@ -34,15 +34,16 @@ SECTIONS = {
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m bench.speed", description=__doc__)
     add = parser.add_argument
+    names = [*problems.BY_NAME, "array", "model"]
     add("sections", nargs="*", type=str.lower, help=f"of {', '.join(SECTIONS)}; default: not huge")
-    add(
-        "--only", nargs="+", type=str.lower, default=[], choices=problems.BY_NAME, metavar="PROBLEM"
-    )
+    add("--only", nargs="+", type=str.lower, default=[], choices=names, metavar="PROBLEM")
     add("--solvers", nargs="+", type=_solver, default=[], help="peers, or rules: auto:memory=0")
     add("--dtypes", nargs="+", type=str.lower, default=DTYPES, choices=DTYPES)
     options = parse_sections(parser, argv, SECTIONS)
     if "optax" in options.sections and "optax_memory" not in options.sections:
         options.sections.append("optax_memory")
+    if "compile" in options.sections and "model" in options.only:
+        options.sections.append("leaves")
     return options
 
 

@@ -41,6 +41,8 @@ def _first_call(name: str, n: int, *, default: bool = False, traced: bool = Fals
 
 def first_call(settings: Settings) -> Iterator[Record]:
     """The figures differ much between releases of JAX, so each has its own record."""
+    if not settings.problems(["array"]):
+        return
     chosen = {name: (name, {}) for name in settings.solvers} or _CALLS
     for name in ("auto", "optax_lbfgs"):  # imports and the compiler's own start-up do not count
         jax.block_until_ready(_first_call(name, 4))
@@ -73,6 +75,8 @@ def _model(leaves: int) -> tuple[Callable[..., jax.Array], Task]:
 
 def leaves(settings: Settings) -> Iterator[Record]:
     """The time to a first step, beside the time to a first gradient."""
+    if not settings.problems(["model"]):
+        return
     for count in (40,) if settings.quick else (200, 5000):
         fun, task = _model(count)
         jax.clear_caches()

@@ -58,7 +58,11 @@ BATCHES = {"rosenbrock": _rosenbrock_starts, "logistic": _logistic_fits}
 
 def vmap(settings: Settings) -> Iterator[Record]:
     lanes = 50 if settings.quick else 10_000
-    names = [s for s in settings.solvers or ("auto", *peers.JAX_PEERS) if s not in peers.HOST_PEERS]
+    names = [
+        s
+        for s in settings.solvers or ("auto", *peers.JAX_PEERS)
+        if s not in peers.HOST_PEERS | peers.SMALL_PEERS
+    ]
     for name in settings.problems(BATCHES):
         yield batch(name, lanes, names, settings.allowance(10))
 

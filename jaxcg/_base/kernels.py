@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import jax
 from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
+from jax.interpreters import ad, batching, mlir
 
 from jaxcg._base import modes, regroup, vectors
 from jaxcg._base.checks import is_traced
@@ -21,7 +21,7 @@ _held.multiple_results = True
 
 
 def regrouped(function: Callable[..., T], *args: Any) -> T:
-    """`function(*args)`, which is not differentiated."""
+    """`function(*args)`. Where it is batched, differentiated or sharded, it stays as traced."""
     leaves = jax.tree.leaves(args)
     if vectors.is_in_mesh() or vectors.is_sharded(tuple(leaves)):
         return function(*args)
@@ -36,18 +36,36 @@ def _as_traced(*inputs: Any, jaxpr: Any) -> Any:
 
 
 @modes.shielded
-def _for_a_cpu(*inputs: Any, jaxpr: Any) -> Any:
-    return regroup.evaluate(jaxpr, *inputs)
+def _for_a_cpu(context: Any, *inputs: Any, jaxpr: Any) -> Any:
+    """The types do not show a jit's `in_shardings`, under which a joint sum would gather."""
+    alone = getattr(context.module_context.axis_context, "num_devices", 1) == 1
+    function = functools.partial(regroup.evaluate, jaxpr) if alone else _bound(jaxpr)
+    return mlir.lower_fun(function)(context, *inputs)
+
+
+def _bound(jaxpr: Any) -> Callable[..., Any]:
+    return functools.partial(_as_traced, jaxpr=jaxpr)
+
+
+@modes.shielded
+def _differentiated(inputs: Any, tangents: Any, *, jaxpr: Any) -> Any:
+    moving = {i: t for i, t in enumerate(tangents) if not isinstance(t, ad.Zero)}
+
+    def of_moving(values: dict[int, Any]) -> Any:
+        return _as_traced(*(values.get(i, v) for i, v in enumerate(inputs)), jaxpr=jaxpr)
+
+    return jax.jvp(of_moving, ({i: inputs[i] for i in moving},), (moving,))
 
 
 @modes.shielded
 def _batched(inputs: Any, axes: Any, *, jaxpr: Any) -> tuple[Any, list[int]]:
-    results = jax.vmap(functools.partial(_as_traced, jaxpr=jaxpr), tuple(axes))(*inputs)
+    results = jax.vmap(_bound(jaxpr), tuple(axes))(*inputs)
     return results, [0] * len(results)
 
 
 _held.def_impl(_as_traced)
 _held.def_abstract_eval(lambda *_, jaxpr: jaxpr.out_avals)
+ad.primitive_jvps[_held] = _differentiated
 batching.primitive_batchers[_held] = _batched
 mlir.register_lowering(_held, mlir.lower_fun(_as_traced))
-mlir.register_lowering(_held, mlir.lower_fun(_for_a_cpu), platform="cpu")
+mlir.register_lowering(_held, _for_a_cpu, platform="cpu")

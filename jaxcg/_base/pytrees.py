@@ -69,6 +69,10 @@ class Layout:
     unknown: tuple[bool, ...]  # for each array
     bundles: Bundles | None = None
 
+    @property
+    def unbundled(self) -> "Layout":
+        return dataclasses.replace(self, bundles=None) if self.bundles else self
+
     def separate(self, v: Sequence[Any]) -> Vector:
         """An array for each unknown leaf of x0."""
         return self.bundles.separate(v) if self.bundles else tuple(v)

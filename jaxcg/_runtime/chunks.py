@@ -128,8 +128,9 @@ class _Run:
         pass_seconds = self._job.programs.pass_seconds.get(_help_in(self.state))
         left = (self._deadline - time.perf_counter()) / 2  # half, since passes may slow down
         passes = agree(_chunk_length(min(self._seconds, left), pass_seconds), self.shared)
-        self.state, *told = run_chunk(self._job, self.state, pause=self._pause, gradients=passes)
-        return tuple(told)  # type: ignore[return-value]
+        limits = {"pause": self._pause, "gradients": passes}
+        self.state, news, summary = run_chunk(self._job, self.state, **limits)
+        return news, summary
 
     def _is_late(self, news: _News) -> bool:
         if self._deadline == math.inf or not news.going or news.phase in OWED:

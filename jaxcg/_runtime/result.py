@@ -152,14 +152,23 @@ class Result:
     _kink: str = dataclasses.field(metadata={"static": True})
 
     @property
-    @modes.shielded
     def x(self) -> Any:
-        return self._layout.build(self._x, self._frozen)
+        return self._layout.unbundled.build(self._leaves("_x"), self._frozen)
 
     @property
-    @modes.shielded
     def jac(self) -> Any:
-        return self._layout.build_sparse(self._jac)
+        return self._layout.unbundled.build_sparse(self._leaves("_jac"))
+
+    def _leaves(self, field: str) -> Vector:
+        """Bundles are cut only once, since a caller may read `x` for each of its leaves."""
+        if not self._layout.bundles:
+            return getattr(self, field)
+        cut = vars(self).setdefault("_cut", {})
+        if field in cut:
+            return cut[field]
+        with modes.own():
+            leaves = self._layout.separate(getattr(self, field))
+        return leaves if is_traced(leaves) else cut.setdefault(field, leaves)
 
     @property
     def aux(self) -> Any:
