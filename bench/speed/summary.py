@@ -25,14 +25,18 @@ def _large(records: Records) -> str:
     by_case, rows = {(r["problem"], r["dtype"]): r for r in records}, []
     for problem in dict.fromkeys(r["problem"] for r in records):
         double, single = by_case[problem, "float64"], by_case[problem, "float32"]
-        ours, lean = double["solvers"]["auto"], double["solvers"][LEAN]
-        share = ours["seconds"] / lean["seconds"] if lean["end"] == "solved" else None
-        figures = [ours["seconds"], ours["gradients"], share]
-        rows.append([problem, *figures, *_lead(double), *_lead(single)])
+        ours = double["solvers"]["auto"]
+        shares = " and ".join(cell(_over_lean(record)) for record in (double, single))
+        rows.append([problem, ours["seconds"], ours["gradients"], *_lead(double), *_lead(single), shares])
     double, single = (f"**{cell(mean_speed_up(records, d))}**" for d in ("float64", "float32"))
-    rows.append(["**geometric mean**", "", "", "", "", double, "", single])
-    header = ["float64", "Seconds", "Gradients", "Time over the lean solver's", "Fastest peer"]
-    return table([*header, "Speed-up", "float32: fastest peer", "Speed-up"], rows)
+    rows.append(["**geometric mean**", "", "", "", double, "", single, ""])
+    header = ["float64", "Seconds", "Gradients", "Fastest peer", "Speed-up", "float32: fastest peer"]
+    return table([*header, "Speed-up", "Time over the lean solver's, in each"], rows)
+
+
+def _over_lean(record: Record) -> float | None:
+    ours, lean = record["solvers"]["auto"], record["solvers"][LEAN]
+    return ours["seconds"] / lean["seconds"] if lean["end"] == "solved" else None
 
 
 def _bounds(records: Records) -> str:
