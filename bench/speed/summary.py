@@ -27,10 +27,19 @@ def _large(records: Records) -> str:
         double, single = by_case[problem, "float64"], by_case[problem, "float32"]
         ours = double["solvers"]["auto"]
         shares = " and ".join(cell(_over_lean(record)) for record in (double, single))
-        rows.append([problem, ours["seconds"], ours["gradients"], *_lead(double), *_lead(single), shares])
+        rows.append(
+            [problem, ours["seconds"], ours["gradients"], *_lead(double), *_lead(single), shares]
+        )
     double, single = (f"**{cell(mean_speed_up(records, d))}**" for d in ("float64", "float32"))
     rows.append(["**geometric mean**", "", "", "", double, "", single, ""])
-    header = ["float64", "Seconds", "Gradients", "Fastest peer", "Speed-up", "float32: fastest peer"]
+    header = [
+        "float64",
+        "Seconds",
+        "Gradients",
+        "Fastest peer",
+        "Speed-up",
+        "float32: fastest peer",
+    ]
     return table([*header, "Speed-up", "Time over the lean solver's, in each"], rows)
 
 
