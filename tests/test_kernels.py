@@ -54,6 +54,18 @@ def test_it_has_the_derivative_of_the_function():
     chex.assert_trees_all_close(found, jax.jvp(lambda a: mixed(a, b, 3.0)[0], (a,), (b,)))
 
 
+def test_an_objective_may_use_what_jax_expands_before_it_lowers():
+    knots = jnp.linspace(-3, 3, 9)
+
+    def f(x):
+        chosen = x[jnp.nonzero(x < 9, size=x.size)[0]]
+        return jnp.sum(jnp.ldexp(jnp.interp(chosen, knots, 2 * knots) - 1, 1) ** 2)
+
+    result = jaxcg.minimize(f, jnp.zeros(70), gtol=1e-8)
+    assert result.success
+    assert_allclose(result.x, 0.5)
+
+
 def test_inputs_that_a_jit_shards_are_not_gathered():
     devices = jax.devices("cpu")
     split = jax.NamedSharding(jax.sharding.Mesh(devices, "i"), jax.P("i"))

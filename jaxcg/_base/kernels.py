@@ -26,8 +26,10 @@ def regrouped(function: Callable[..., T], *args: Any) -> T:
     if vectors.is_in_mesh() or vectors.is_sharded(tuple(leaves)):
         return function(*args)
     closed, output = jax.make_jaxpr(function, return_shape=True)(*args)
-    # Effects must keep their order, and a rule may have closed over a tracer.
-    run = _as_traced if closed.effects or is_traced(closed.consts) else _held.bind
+    # Effects must keep their order, and a rule may have closed over a tracer. JAX expands a "high"
+    # primitive, such as searchsorted's, before it lowers, and cannot reach one that is held.
+    stays = closed.effects or is_traced(closed.consts) or closed.jaxpr.is_high
+    run = _as_traced if stays else _held.bind
     return jax.tree.unflatten(jax.tree.structure(output), run(*leaves, jaxpr=closed))
 
 
