@@ -11,6 +11,7 @@ from bench.domains import __main__ as domains
 from bench.gpu import cases as gpu_cases
 from bench.gpu import report as gpu
 from bench.hard import report as hard
+from bench.papers import __main__ as papers
 from bench.peers import LABELS, PEERS, SMALL
 from bench.speed import summary as speed
 from bench.store import RESULTS, Record, Store
@@ -118,6 +119,8 @@ def make(name: str) -> str:
             return units.render(_saved("units"))
         case ["domains"]:
             return domains.render(_saved("domains"))
+        case ["paper", paper]:
+            return papers.saved_claims(paper)
         case ["gpu"]:
             return gpu.render(gpu_cases.store_in(RESULTS))
     return {"rules": _rules, "headlines": _headlines}[name]()

@@ -22,6 +22,17 @@ _SCRATCH = RESULTS.parent / "runs" / "papers"
 _IMAGES = RESULTS.parent.parent / "docs" / "img"
 
 
+def _stem(paper: str) -> str:
+    return "paper_" + paper.replace("-", "_")
+
+
+def saved_claims(paper: str) -> str:
+    """The table of a paper's claims, from the saved runs alone."""
+    experiment = EXPERIMENTS[paper]
+    saved = runner.saved_runs(experiment.cases, RESULTS / f"{_stem(paper)}.jsonl")
+    return report.claims_table(experiment.findings({c: r for c, r in saved.items() if r}, []))
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="python -m bench.papers", description=__doc__)
     add = parser.add_argument
@@ -63,7 +74,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     if absent:
         notes.append(f"Not run, as jaxcg does not have them: {', '.join(absent)}.")
 
-    stem = "paper_" + options.paper.replace("-", "_")
+    stem = _stem(options.paper)
     path = (options.out or RESULTS) / f"{stem}.jsonl"
     plan = {c: methods[c.preset][: None if c.n <= options.rivals_max_n else 1] for c in cases}
     if options.fresh:

@@ -27,7 +27,8 @@ def _findings(results: Results, own: Sequence[str]) -> Iterator[Finding]:
         yield from duel(spectral, plain, 3)
     yield from duel("ddl6", "dsdl6", 3)
     family = costs(results, _PROPOSED, _MEASURE)
-    yield Claim("dsdl2 is the best of the 24", "no figure", ranking(family), leads("dsdl2", family))
+    ours = f"the first four: {ranking(family, first=4)}"
+    yield Claim("dsdl2 is the best of the 24", "no figure", ours, leads("dsdl2", family))
     for rival, wins in _RIVALS.items():
         yield from duel(rival, "dsdl2", 5) if wins else duel("dsdl2", rival, 5)
 

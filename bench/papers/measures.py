@@ -47,9 +47,9 @@ def leads(method: str, columns: Costs) -> bool:
     return all(area[method] > value for other, value in area.items() if other != method)
 
 
-def ranking(columns: Costs) -> str:
+def ranking(columns: Costs, first: int | None = None) -> str:
     """The methods from best to worst, each with its area and the count that it solved."""
     return ", ".join(
         f"{method} {area:.2f} ({np.isfinite(columns[method]).sum()} solved)"
-        for method, area in areas(columns).items()
+        for method, area in list(areas(columns).items())[:first]
     )

@@ -1,6 +1,6 @@
 """Print an experiment's findings as Markdown, and draw its profiles."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from pathlib import Path
 
 from bench.papers.experiment import Claim, Finding, Profile, Results, Run
@@ -9,10 +9,6 @@ from bench.profiles import plot_profiles
 from bench.tables import table
 
 _VERDICTS = {True: "yes", False: "no", None: ""}
-
-
-def _print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-    print(table(header, rows), end="\n\n")
 
 
 def print_rows(results: Results) -> None:
@@ -27,17 +23,21 @@ def print_rows(results: Results) -> None:
         rows = {case: runs for case, runs in results.items() if case.preset == preset}
         methods = list(dict.fromkeys(method for runs in rows.values() for method in runs))
         cells = ([str(case), *(cell(rows[case].get(m)) for m in methods)] for case in rows)
-        _print_table([preset, *methods], cells)
+        print(table([preset, *methods], cells), end="\n\n")
+
+
+def claims_table(findings: Iterable[Finding]) -> str:
+    claims = (finding for finding in findings if isinstance(finding, Claim))
+    return table(
+        ["Claim", "Paper", "Ours", "Holds"],
+        ([claim.statement, claim.paper, claim.ours, _VERDICTS[claim.holds]] for claim in claims),
+    )
 
 
 def report(findings: Iterable[Finding], results: Results, plot_prefix: Path) -> None:
     """The claims, then the plots' paths, the notes and any false success."""
     findings = list(findings)
-    claims = [finding for finding in findings if isinstance(finding, Claim)]
-    _print_table(
-        ["Claim", "Paper", "Ours", "Holds"],
-        ([claim.statement, claim.paper, claim.ours, _VERDICTS[claim.holds]] for claim in claims),
-    )
+    print(claims_table(findings), end="\n\n")
     for plot in (finding for finding in findings if isinstance(finding, Profile)):
         path = Path(f"{plot_prefix}_{plot.name}.png")
         plot_profiles(plot.costs, path, title=plot.title, measure=plot.measure)

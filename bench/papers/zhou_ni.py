@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from bench.papers import tables
-from bench.papers.experiment import Case, Claim, Costs, Experiment, Finding, Profile, Results
+from bench.papers.experiment import Case, Claim, Costs, Experiment, Finding, Profile, Results, Run
 from bench.papers.measures import AREA, costs, leads, ranking
 from bench.papers.solvers import ROUGH
 from bench.profiles import performance_ratios
@@ -51,6 +51,10 @@ def _curves_cross(columns: Costs) -> bool:
     return bool(gap.min() <= 0 <= gap.max())
 
 
+def _steps(runs: Sequence[Run]) -> str:
+    return ", ".join(str(run.iterations) if run.solved else "fails" for run in runs)
+
+
 def _findings(results: Results, own: Sequence[str]) -> Iterator[Finding]:
     for n in sorted({case.n for case in results if case.scale == 1}):
         chosen = {case: runs for case, runs in results.items() if (case.n, case.scale) == (n, 1)}
@@ -70,14 +74,13 @@ def _findings(results: Results, own: Sequence[str]) -> Iterator[Finding]:
     for name in dict.fromkeys(case.name for case in _TABLE2):
         starts = [case for case in _TABLE2 if case.name == name]
         if all(case in results for case in starts):
-            for method in ("sdycg", _EXTRA):
-                runs = [results[case][method] for case in starts]
-                yield Claim(
-                    f"{method} solves {name} from x0, 10 x0 and 100 x0 (iterations)",
-                    ", ".join(_TABLE2[case] for case in starts),
-                    ", ".join(str(run.iterations) if run.solved else run.status for run in runs),
-                    all(run.solved for run in runs) if method == "sdycg" else None,
-                )
+            runs, rough = ([results[case][m] for case in starts] for m in ("sdycg", _EXTRA))
+            yield Claim(
+                f"sdycg solves {name} from x0, 10 x0 and 100 x0 (iterations)",
+                ", ".join(_TABLE2[case] for case in starts),
+                f"{_steps(runs)};{ROUGH}, {_steps(rough)}",
+                all(run.solved for run in runs),
+            )
     yield AREA
     yield f"The paper gives no size for its scaled starts; ours is n = {_SCALED_N}."
     yield (
