@@ -5,10 +5,11 @@ from collections.abc import Iterator
 from typing import Any
 
 from jaxcg._base.vectors import Vector
+from jaxcg._objective.modulus import modulus
 from jaxcg._objective.objective import Objective
 from jaxcg._objective.staging import Staged
 
-_KINKS = {"abs": "abs", "max": "maximum", "min": "minimum", "clamp": "clip"}
+_KINKS = {"abs": "abs", modulus.name: "abs", "max": "maximum", "min": "minimum", "clamp": "clip"}
 
 # All tuned.
 _BACKWARD = 3  # a gradient costs this many values

@@ -22,6 +22,7 @@ import numpy as np
 from jaxcg._base import modes
 from jaxcg._base.checks import is_traced
 from jaxcg._base.pytrees import Skeleton, is_array
+from jaxcg._objective.modulus import with_safe_modulus
 
 _KEPT = 32  # tuned: traces enough for a program that takes turns among its objectives
 _FUNCTIONS = types.FunctionType, types.BuiltinFunctionType, np.ufunc, jax.numpy.ufunc, type
@@ -120,7 +121,9 @@ def trace(function: Callable[..., Any], data: tuple[Any, ...], *inputs: Any) -> 
     if constants:  # make them inputs, so that the jaxpr holds neither data nor tracers
         evaluate = functools.partial(jax.core.eval_jaxpr, closed.jaxpr)
         closed = jax.make_jaxpr(evaluate)(constants, *data, *jax.tree.leaves(inputs))
-    traced = Trace(jaxpr=closed, output=shapes[0], output_types=tuple(closed.out_avals))
+    traced = Trace(
+        jaxpr=with_safe_modulus(closed), output=shapes[0], output_types=tuple(closed.out_avals)
+    )
     return Staged(constants=constants, data=data, trace=traced)
 
 

@@ -1,0 +1,67 @@
+"""Exact zeros under a complex `abs` leave the curvature finite."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+from numpy.testing import assert_allclose
+
+import jaxcg
+from jaxcg._objective import hessian
+from jaxcg._objective.inspection import kink_in
+from jaxcg._objective.objective import trace_objective
+
+SEEN = np.array([1.0, 0.0, 1.0])
+TARGET = np.array([1 + 2j, 3 - 1j, -2j])
+
+
+def masked(z):
+    return jnp.sum(abs(SEEN * z) ** 2)
+
+
+WRAPPED = {
+    "plain": masked,
+    "jit": jax.jit(masked),
+    "checkpoint": jax.checkpoint(masked),
+    "scan": lambda z: lax.scan(lambda total, w: (total + masked(w * z), None), 0.0, np.ones(1))[0],
+    "cond": lambda z: lax.cond(z[0].real < 99, masked, lambda z: 2 * masked(z), z),
+}
+
+
+@pytest.mark.parametrize("name", WRAPPED)
+def test_products_at_any_depth_and_batched(name):
+    objective = trace_objective(lambda x: WRAPPED[name](x[0]), (TARGET,))
+    products = jax.vmap(lambda z: hessian.product(objective, (z,), 1.0, (z,))[0])
+    points = np.outer([1, 2j], TARGET)
+    assert_allclose(jax.jit(products)(points), 2 * SEEN * points, atol=1e-14)
+
+
+def test_derivatives_of_the_solution_and_error_bars():
+    def f(z, shift):
+        return masked(z) + jnp.sum(abs(z - shift * TARGET) ** 2) + jnp.sum(z.real**2)
+
+    def first(shift):
+        return jaxcg.minimize(f, TARGET, (shift,), rule="dk", gtol=1e-10).x[0].real
+
+    assert_allclose(jax.grad(first)(1.0), 1 / 3, rtol=1e-6)
+    column = jaxcg.inverse_hessian(f, TARGET / 2, (1.0,)) @ np.ones(3, complex)
+    assert_allclose(column, 1 / (4 + 2 * SEEN), rtol=1e-6)
+
+
+def test_a_masked_field_learns_its_scales():
+    sizes = 10 ** (3 * np.random.default_rng(0).random(300))
+    seen = np.arange(300) % 2
+
+    def f(z):
+        y = sizes * z - (1 + 1j)
+        return jnp.sum(abs(y) ** 2 + abs(seen * y) ** 4) + jnp.mean(y.real) ** 2
+
+    result = jaxcg.minimize(f, np.zeros(300, complex), gtol=1e-6)
+    assert result.success and result.njev < 400
+    assert_allclose(result.x * sizes, 1 + 1j, atol=1e-5)
+
+
+def test_a_plain_modulus_is_still_a_kink():
+    assert kink_in(trace_objective(lambda x: jnp.sum(abs(x[0])), (TARGET,))) == "abs"
+    assert not kink_in(trace_objective(lambda x: masked(x[0]), (TARGET,)))
