@@ -25,6 +25,7 @@ SMALL = {
     "train_equinox": "--width 16 --steps 60",
     "train_flax": "--width 8 --steps 200",
 }
+ON_NNX = "soft_discs", "train_flax"
 
 
 @pytest.fixture(autouse=True)
@@ -40,6 +41,8 @@ def _as_a_user_runs_it(monkeypatch):
 
 @pytest.mark.parametrize("name", SMALL)
 def test_example_finds_its_answer_and_draws(name, tmp_path):
+    if name in ON_NNX and jax.__version_info__ >= (0, 12, 2):  # Flax 0.12.12 cannot import there
+        pytest.importorskip("flax.nnx", exc_type=ImportError)
     picture = tmp_path / "picture.png"
     example = importlib.import_module(f"examples.{name}")
     example.main([*SMALL[name].split(), "--picture", str(picture)])
