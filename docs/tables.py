@@ -75,7 +75,8 @@ def _headlines() -> str:
 
     held, (small, large) = speed.vectors_held(_saved("speed", "memory")), cutest.by_size("float64")
     waits = (
-        f"{speed.first_call_share(r):.1f} on {r['problem']}" for r in _saved("speed", "compile")
+        f"{speed.first_call_share(r):.1f} times as long on {r['problem']}"
+        for r in _saved("speed", "compile")
     )
     rows = [
         [
@@ -101,7 +102,7 @@ def _headlines() -> str:
             f"{cell(held['auto'])}, and more while it learns",
             f"optax.lbfgs holds {held['optax_lbfgs']}",
         ],
-        ["First call, which compiles", f"times as long: {', '.join(waits)}", "optax.lbfgs"],
+        ["First call, which compiles", "; ".join(waits), "optax.lbfgs"],
     ]
     return table(["", "jaxcg", "Peer"], rows)
 

@@ -5,7 +5,7 @@ from collections import Counter
 from pathlib import Path
 
 from bench.cutest.problems import HALVES, MAX_FLOPS, VARIANTS, included
-from bench.peers import SMALL
+from bench.peers import LABELS, SMALL
 from bench.profiles import plot_profiles
 from bench.store import Record
 from bench.tables import geometric_mean, table
@@ -112,10 +112,11 @@ def closeness(solvers: dict[str, Runs]) -> str:
         relative = [sum(r["g"] <= level * r["g0"] for r in records) for level in (1e-3, 1e-6)]
         falls = [sum(share_left(*run) <= level for run in runs.items()) for level in (1e-3, 1e-6)]
         gradients = geometric_mean(r["gradients"] for r in records)
-        rows.append([solver, len(runs), *absolute, *relative, *falls, gradients])
+        label = LABELS.get(solver, solver)
+        rows.append([label, len(runs), *absolute, *relative, *falls, gradients])
         if counts := Counter(r["status"] for r in records if isinstance(r["status"], str)):
             listed = ", ".join(f"{status} {count}" for status, count in counts.most_common())
-            statuses.append(f"Statuses of {solver}: {listed}.")
+            statuses.append(f"Statuses of {label}: {listed}.")
     header = ["Solver", "Run", "g <= 1e-2", "g <= 1e-4", "g <= 1e-6", "g <= 1e-3 g0"]
     header += ["g <= 1e-6 g0", "gap <= 1e-3", "gap <= 1e-6", "Gradients (geometric mean)"]
     legend = (
