@@ -4,6 +4,7 @@ import argparse
 import importlib
 import sys
 from collections.abc import Callable, Sequence
+from operator import lt
 from typing import Any
 
 import jax
@@ -29,7 +30,11 @@ _FURTHER: dict[str, dict[str, Callable[[Record], Any]]] = {
         "Seconds": lambda r: r["seconds"],
         "Times as fast": lambda r: _marked(r["peer_seconds"] / r["seconds"], r["peer_solved"]),
     },
-    "discs": {"Energy": lambda r: r["fun"], "FIRE's": lambda r: r["peer_fun"]},
+    "discs": {
+        "Starts won": lambda r: f"{sum(map(lt, r['each'], r['peer_each']))} of {len(r['each'])}",
+        "Energy": lambda r: r["fun"],
+        "FIRE's": lambda r: r["peer_fun"],
+    },
 }
 
 
