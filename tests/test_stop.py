@@ -258,18 +258,29 @@ def test_a_kink_is_named():
     assert squared.message == Status.MAX_ITERATIONS.message
 
 
-def test_noise_in_f_ends_in_success_and_its_level_is_given():
-    def f(x, level):
-        jitter = level * jnp.sin(1e17 * S(x))  # its slope is hidden, as an adaptive solver's is
-        bias = jax.lax.stop_gradient(level**0.5 * jnp.cos(1e17 * x))
-        tilt = S(bias * (x - jax.lax.stop_gradient(x)))
-        return 1 + S(np.arange(1, 4) * jnp.cosh(x - 2)) + jax.lax.stop_gradient(jitter) + tilt
+def noisy(x, level):
+    jitter = level * jnp.sin(1e17 * S(x))  # its slope is hidden, as an adaptive solver's is
+    bias = jax.lax.stop_gradient(level**0.5 * jnp.cos(1e17 * x))
+    tilt = S(bias * (x - jax.lax.stop_gradient(x)))
+    return 1 + S(np.arange(1, 4) * jnp.cosh(x - 2)) + jax.lax.stop_gradient(jitter) + tilt
 
+
+def noise_told(result):
+    return float(result.message.partition("about ")[2].partition(",")[0])
+
+
+def test_noise_in_f_ends_in_success_and_its_level_is_given():
     for level in (1e-8, 1e-6):
-        result = solve(np.float64, f, np.zeros(3), level)
+        result = solve(np.float64, noisy, np.zeros(3), level)
         assert_right(result, 2, atol=10 * level**0.5)
-        told = float(result.message.partition("about ")[2].partition(",")[0])
-        assert level / 30 < told < 30 * level
+        assert level / 30 < noise_told(result) < 30 * level
+
+
+def test_a_ridge_beside_the_minimum_is_not_taken_for_noise():
+    f = lambda x: noisy(x, 1e-6) + 1000 * jnp.any(abs(x - 2) > 2e-3)
+    starts = 2 + np.random.default_rng(0).uniform(-1.5e-3, 1.5e-3, (12, 3))
+    results = [jaxcg.minimize(f, x0) for x0 in starts]
+    assert max(noise_told(result) for result in results if "noise" in result.message) < 1e-4
 
 
 def test_a_wrong_gradient_is_not_taken_for_noise():

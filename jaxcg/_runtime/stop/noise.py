@@ -28,6 +28,8 @@ def is_lost(local: Local, survey: Survey) -> tuple[jax.Array, jax.Array]:
     """That, and the noise in f."""
     setup, state, step = local.setup, local.state, survey.d
     most = local.allowed(_within_size(local, step), step)
+    # A larger change is the shape of f: a long trial has crossed a ridge.
+    credible = jnp.maximum(local.value, _LEFT * local.fallen)
 
     def once(index: jax.Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
         noise, vague = carry
@@ -47,7 +49,7 @@ def is_lost(local: Local, survey: Survey) -> tuple[jax.Array, jax.Array]:
             flags = zip(survey.near, local.g, error, strict=True)
             unclear = (near | (abs(g) <= _SLOPE_NOISES * abs(e)) for near, g, e in flags)
             vague |= (index == 0) & distances.everywhere(unclear)
-        return jnp.where(jnp.isfinite(beyond), jnp.maximum(noise, beyond), noise), vague
+        return jnp.where(beyond <= credible, jnp.maximum(noise, beyond), noise), vague
 
     rounding = _UNITS * float(jnp.finfo(setup.objective.value_dtype).eps) * local.value
     near = jnp.bool_(False) if products(survey) else survey.near
