@@ -1,5 +1,6 @@
 import gc
 import os
+from fnmatch import fnmatchcase
 from pathlib import Path
 
 import jax
@@ -17,7 +18,7 @@ for name, value in CACHE.items():
         os.environ[name.upper()] = str(value)  # for subprocesses
 FLAGS = ["--xla_backend_optimization_level=0"]  # set XLA_FLAGS, even to nothing, for the defaults
 if jax.__version_info__ < (0, 11):  # these have a second code generator, which is twice as quick
-    FLAGS.append("--xla_cpu_use_fusion_emitters=false")
+    FLAGS += ["--xla_cpu_use_fusion_emitters=false", "--xla_cpu_parallel_codegen_split_count=1"]
 os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
 gc.set_threshold(100_000)  # tracing makes many objects, and each collection walks those that last
 os.environ.setdefault("MPLBACKEND", "agg")
@@ -32,9 +33,19 @@ def _release_programs():
     jax.clear_caches()  # thousands of executables would exhaust the process's memory maps
 
 
+def is_extra(item):
+    marker = item.get_closest_marker("extra")
+    if marker and marker.args:
+        return any(fnmatchcase(item.callspec.id, pattern) for pattern in marker.args)
+    return bool(marker)
+
+
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
     """The quick subset is the first case of each test that is not marked slow."""
+    if not config.getoption("--all-cases"):
+        config.hook.pytest_deselected(items=list(filter(is_extra, items)))
+        items[:] = [item for item in items if not is_extra(item)]
     seen = set()
     for item in items:
         test = item.nodeid.partition("[")[0]
@@ -44,6 +55,7 @@ def pytest_collection_modifyitems(items):
 
 
 def pytest_addoption(parser):
+    parser.addoption("--all-cases", action="store_true", help="run the cases marked extra too")
     parser.addoption("--on-any-device", action="store_true", help="run the gpu tests without one")
 
 

@@ -90,6 +90,7 @@ def test_a_prefix_tree_leaves_parts_unpenalised():
 
 
 @pytest.mark.parametrize(("dtype", "columns"), [(np.float32, 20), (np.float64, 100)])
+@pytest.mark.extra("float64-*")
 def test_units_do_not_matter(dtype, columns):
     features, y = regression(200, columns)
     expected, random = scikit_learn(features, y, 0.05), np.random.default_rng(0)

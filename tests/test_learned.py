@@ -119,6 +119,7 @@ SHAPES = {
 
 @pytest.mark.parametrize("name", SHAPES)
 @pytest.mark.slow
+@pytest.mark.extra("one axis", "flat")
 def test_grids_of_any_shape(name):
     assert_helped(jaxcg.minimize(*SHAPES[name], gtol=1e-7), "multilevel", most=280)
 
@@ -148,6 +149,7 @@ def test_a_band_runs_through_complex_leaves_and_a_tree():
 
 @every_kind
 @pytest.mark.slow
+@pytest.mark.extra("banded", "diagonal")
 def test_float32(kind):
     fun, x0 = PROBLEMS[kind]
     args = {"multilevel": (20.0,), "banded": (1e3,), "diagonal": ()}[kind]
@@ -162,6 +164,7 @@ def test_float32(kind):
 
 @every_kind
 @pytest.mark.slow
+@pytest.mark.extra("banded", "diagonal")
 def test_bounds(kind):
     fun, x0 = PROBLEMS[kind]
     upper = {"multilevel": 0.55, "banded": 0.5, "diagonal": 0.1}[kind]
@@ -172,6 +175,7 @@ def test_bounds(kind):
 
 
 @pytest.mark.parametrize("rule", ["sdycg", "kd", "dsdl6", "bb"])
+@pytest.mark.extra("kd", "dsdl6", "bb")
 def test_a_named_rule_is_helped_only_when_asked(rule):
     assert_helped(solved("diagonal", rule=rule, preconditioner="AUTO"), "diagonal", most=300)
     plain = solved("diagonal", rule=rule, maxiter=300)
@@ -187,6 +191,7 @@ def test_given_memory_wraps_it():
 
 @every_kind
 @pytest.mark.slow
+@pytest.mark.extra("diagonal", "banded")
 def test_jit_takes_the_path_of_a_bare_call(kind):
     fun, x0 = PROBLEMS[kind]
     result = jax.jit(lambda x0: jaxcg.minimize(fun, x0, gtol=1e-7))(x0)
@@ -291,6 +296,7 @@ def test_a_look_keeps_within_max_evals(limit):
 
 
 @every_kind
+@pytest.mark.extra("banded", "diagonal")
 def test_differences_stand_in_where_there_is_no_forward_mode(kind):
     fun, x0 = PROBLEMS[kind]
 
@@ -344,6 +350,7 @@ def test_a_resumed_run_can_give_up_its_help():
 
 @pytest.mark.parametrize("wrap", [lambda step: step, jax.jit], ids=["bare", "jit"])
 @pytest.mark.slow
+@pytest.mark.extra("jit")
 def test_a_solver_steps_through_a_look(wrap):
     solver = jaxcg.Solver(chain, gtol=1e-7)
     result = first = solver.init(np.zeros(LENGTH))
@@ -364,6 +371,7 @@ def test_a_solver_can_take_over_from_minimize():
 
 @every_kind
 @pytest.mark.slow
+@pytest.mark.extra("banded", "diagonal")
 def test_through_optax(kind):
     fun, x0 = PROBLEMS[kind]
     x, state, _ = loop(jaxcg.optimizer(), fun, x0, 130)
@@ -394,6 +402,7 @@ def test_an_eager_optax_loop_looks_too_and_counts_its_products():
 
 
 @every_kind
+@pytest.mark.extra("banded", "diagonal")
 def test_through_scipy(kind):
     fun, x0 = PROBLEMS[kind]
     both, calls = jax.jit(jax.value_and_grad(fun)), []
@@ -412,6 +421,7 @@ def test_through_scipy(kind):
 @pytest.mark.skipif(jax.device_count() < 2, reason="needs two devices")
 @pytest.mark.parametrize("axis", [AxisType.Explicit, AxisType.Auto], ids=["explicit", "automatic"])
 @pytest.mark.slow
+@pytest.mark.extra("automatic")
 def test_a_sharded_grid_is_never_gathered(axis):
     mesh = jax.make_mesh((2,), ("d",), (axis,), devices=jax.devices()[:2])
     rows = NamedSharding(mesh, jax.P("d"))
@@ -434,6 +444,7 @@ def logistic(weights, features, labels):
 
 
 @pytest.mark.parametrize("size", [80, 65])
+@pytest.mark.extra("80")
 def test_there_is_no_cliff_for_unscaled_features(size):
     random = np.random.default_rng(0)
     normal = random.normal(size=(5 * size, size - 1))

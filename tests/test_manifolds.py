@@ -48,6 +48,7 @@ def assert_orthonormal(x, atol=1e-13):
         ("STIEFEL", (60, 4), np.float32),
     ],
 )
+@pytest.mark.extra("*-float64", "*-complex128")
 def test_the_lowest_eigenvalues(manifold, shape, dtype):
     matrix, eps = hermitian(shape[0], dtype), np.finfo(dtype).eps
     lowest = np.linalg.eigvalsh(matrix)[: (*shape, 1)[1]].sum()
@@ -146,6 +147,7 @@ def test_a_fine_grid_of_spins_learns_a_preconditioner():
 
 
 @pytest.mark.parametrize("manifold", ["sphere", "stiefel"])
+@pytest.mark.extra("sphere")
 def test_derivatives_of_the_solution(manifold):
     target, change = normal((4, 2)), normal((4, 2), seed=1)
 

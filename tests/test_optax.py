@@ -85,6 +85,7 @@ def test_the_cache_is_the_value_and_gradient_at_the_new_point():
     ],
     ids=lambda settings: settings["rule"],
 )
+@pytest.mark.extra("kd", "dk", "mfr", "sfr")
 def test_a_named_rule_takes_the_steps_of_minimize(settings):
     x0 = np.linspace(-0.5, 0.5, 20)
     x, _, values = loop(jaxcg.optimizer(**settings), bowl, x0, 8)

@@ -54,6 +54,7 @@ def decay(p, t, y):
         ("wide_logistic", "float32"),
     ],
 )
+@pytest.mark.extra("wide_non_negative-*")
 def test_random_units(name, dtype):
     found = random_units.tally(list(random_units.runs(name, dtype, 8, "jaxcg")), dtype)
     assert (found["right"], found["false"]) == (8, 0)
@@ -66,6 +67,7 @@ def test_a_run_that_may_not_be_helped_claims_no_wrong_answer(options):
 
 
 @every_dtype
+@pytest.mark.extra("float64")
 def test_a_likelihood_whose_scale_is_large(dtype):
     def weibull(p, t):
         z = t / p[0]
@@ -108,6 +110,7 @@ def test_a_log_link_with_a_large_covariate():
 
 
 @every_dtype
+@pytest.mark.extra("float64")
 def test_answers_just_inside_a_singular_bound(dtype):
     f = lambda x, c: S(x * jnp.log(x) + c * x)
     for c in ([0, 10, 30], [25, -3, 12], [1, 20, 20]):
@@ -127,6 +130,7 @@ def test_a_start_at_the_answer():
 
 
 @every_dtype
+@pytest.mark.extra("float64")
 def test_an_answer_of_zero_that_is_also_the_start(dtype):
     data = np.random.default_rng(0).normal(size=(1000, 2))
     result = solve(dtype, lambda x, d: S((x - d) ** 2), [0, 0], data - data.mean(0))
@@ -135,6 +139,7 @@ def test_an_answer_of_zero_that_is_also_the_start(dtype):
 
 @pytest.mark.parametrize("size", [3, 300])
 @every_dtype
+@pytest.mark.extra("float32-3", "float64-300")
 def test_stiff_variables_excuse_no_other(dtype, size):
     f = lambda x, s: s * S((1 + np.arange(size) % 3) * (x[:-1] ** 2 - 2) ** 2) + (x[-1] - 100) ** 2
     for stiffness in (1e9, 1e14, 1e20):
@@ -186,6 +191,7 @@ def test_a_resumed_run_is_not_judged_by_the_old_problem():
 
 @pytest.mark.parametrize("options", [{}, {"rule": "hz"}], ids=["auto", "named"])
 @every_dtype
+@pytest.mark.extra("float32-named", "float64-auto")
 def test_a_symmetric_start_leaves_its_saddle(dtype, options):
     f = lambda x, m: S((jnp.outer(x, x) - m) ** 2)
     for x0, unit in [([1, 1], 1), ([0, 0], 1), ([1, 1], 1e-4), ([0, 0], 1e4)]:
@@ -225,6 +231,7 @@ def test_a_flat_direction_is_no_obstacle_and_is_not_followed(dtype):
 
 @pytest.mark.parametrize("size", [20, 2, 5, 60, 300])
 @every_dtype
+@pytest.mark.extra("float32-2", "float32-60", "float64-20", "float64-5", "float64-300")
 def test_a_well_scaled_problem_pays_at_most_ten_gradients(dtype, size):
     for seed in range(4):
         x0, args = random_bowl(seed, size, condition=30)
@@ -237,6 +244,7 @@ def test_a_well_scaled_problem_pays_at_most_ten_gradients(dtype, size):
 
 
 @every_dtype
+@pytest.mark.extra("float64")
 def test_separable_data_ends_promptly_and_says_why(dtype):
     f = lambda w, signed: S(jax.nn.softplus(-signed @ w))
     for size in (1, 3, 100):
