@@ -169,6 +169,7 @@ def reverse_only(x, t):
 
 
 @pytest.mark.parametrize("transform", [jax.jacrev, jax.jacfwd])
+@pytest.mark.extra("jacfwd")
 def test_an_objective_with_only_reverse_mode(transform):
     def outputs(t):
         f = lambda x, t: (reverse_only(x, t), (t * x / UNITS, 3))
@@ -187,6 +188,7 @@ def test_a_diagonal_preconditioner_for_it():
 
 
 @pytest.mark.slow
+@pytest.mark.extra
 def test_through_diffrax():
     def solution(seen):
         def f(rate):

@@ -45,6 +45,7 @@ def assert_same_fit(result, expected, atol=1e-6):
 
 
 @pytest.mark.parametrize("shape", [(40, 20), (60, 150)], ids=["tall", "wide"])
+@pytest.mark.extra("tall")
 def test_the_lasso_and_the_elastic_net_match_scikit_learn(shape):
     for seed, l1, ridge in [(0, 0.1, 0.0), (1, 0.02, 0.0), (2, 0.05, 0.3), (3, 50.0, 0.0)]:
         data = regression(*shape, seed)

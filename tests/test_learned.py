@@ -126,6 +126,7 @@ def test_grids_of_any_shape(name):
 
 @pytest.mark.parametrize(("coupling", "width"), [(0, 2), (1, 6)])
 @pytest.mark.slow
+@pytest.mark.extra("0-2")
 def test_components_that_do_not_touch_narrow_the_band(coupling, width):
     def track(path, coupling):
         return jnp.sum(
@@ -201,6 +202,7 @@ def test_jit_takes_the_path_of_a_bare_call(kind):
 
 
 @pytest.mark.slow
+@pytest.mark.extra
 def test_each_lane_chooses_for_itself():
     def fun(x, stiffness, decades):
         scaled = x * 10 ** (decades * np.random.default_rng(0).random(len(x)))
@@ -382,6 +384,7 @@ def test_through_optax(kind):
 
 
 @pytest.mark.slow
+@pytest.mark.extra
 def test_an_eager_optax_loop_looks_too_and_counts_its_products():
     opt, x, spent = jaxcg.optimizer("sdycg", preconditioner="auto"), jnp.zeros(LENGTH), []
 
@@ -459,6 +462,7 @@ def test_there_is_no_cliff_for_unscaled_features(size):
 
 
 @pytest.mark.slow
+@pytest.mark.extra
 def test_memory_is_added_only_where_the_objective_is_costly_beside_x():
     data = np.random.default_rng(0).normal(size=(300, 3000)) * units(3000)
     assert (

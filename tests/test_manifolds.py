@@ -130,6 +130,7 @@ def test_spins_that_end_along_an_axis_cost_no_long_check(count):
     assert_allclose(result.x[:, 2], 1)
 
 
+@pytest.mark.extra
 def test_a_fine_grid_of_spins_learns_a_preconditioner():
     side = np.linspace(0, 1.5, 98)
     angle = side[:, None] * side[None]

@@ -45,6 +45,7 @@ def update(opt, fun, params, state):
 
 @pytest.mark.parametrize("memory", [None, 0])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.extra("float32-0", "float64-None")
 def test_it_converges_stays_there_and_caches_true_evaluations(dtype, memory):
     x, state, values = loop(jaxcg.optimizer(memory=memory), valley, START.astype(dtype), 400)
     np.testing.assert_allclose(x, [2, 4], atol=1e-3 if dtype == np.float32 else 1e-10)

@@ -121,6 +121,7 @@ def test_results_are_truthful(dtype, tree, mode):
     ],
     ids=lambda value: getattr(value, "__name__", str(value)),
 )
+@pytest.mark.extra("*'hs'*")
 def test_counters_equal_the_real_calls(dtype, mode):
     counted = Counted(objective)
     for seed in range(18):

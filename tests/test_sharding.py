@@ -134,6 +134,7 @@ def test_a_compiled_solve_stays_sharded_and_only_reduces(mesh, name):
 
 
 @pytest.mark.parametrize("name", ["auto", "memory"])
+@pytest.mark.extra("automatic-memory", "explicit-auto")
 def test_a_bare_call_compiles_its_loop_once(mesh, name):
     x0, target = shard(ZEROS, mesh)["matrix"], shard(TARGET, mesh)["matrix"]
     with compilations() as first:

@@ -61,6 +61,7 @@ def test_random_units(name, dtype):
 
 
 @pytest.mark.parametrize("options", [{"rule": "hz"}, LEAN], ids=["named", "lean"])
+@pytest.mark.extra("lean")
 def test_a_run_that_may_not_be_helped_claims_no_wrong_answer(options):
     runs = random_units.runs("decay", "float32", 12, "jaxcg", maxiter=500, **options)
     assert random_units.tally(list(runs), "float32")["false"] == 0
@@ -82,6 +83,7 @@ def test_a_likelihood_whose_scale_is_large(dtype):
 
 
 @every_dtype
+@pytest.mark.extra("float64")
 def test_a_decay_in_awkward_units(dtype):
     for height, time in [(2e-9, 3), (2e-6, 3), (2, 1.5e-6), (2000, 1.5e-6)]:
         t, truth = np.linspace(0, 4, 50) * time, np.array([height, time, height / 2])
