@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxcg
+from jaxcg._objective import staging
 from tests.problems import Counted
 
 
@@ -40,6 +41,14 @@ class Holder:
 
 def apply(x, model):
     return model(x)
+
+
+def test_an_objective_that_cannot_be_hashed_may_be_the_first(monkeypatch):
+    class Unhashable(Target):
+        __hash__ = None
+
+    monkeypatch.setattr(staging, "_cache", {})
+    assert first_value(Unhashable(3.0)) == 18
 
 
 @pytest.mark.parametrize(

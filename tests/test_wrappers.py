@@ -121,7 +121,8 @@ class Counting:
 
 def test_a_rules_state_advances_once_a_step_inside_nested_wrappers():
     rule = rules.periodic_restart(rules.clip(Counting(0.01), 0, 0.065), 4)
-    result = jaxcg.minimize(bowl, X0, ARGS, rule=rule, maxiter=8, history=True)
+    unseen = lambda x: bowl(x, *ARGS)  # so no program is kept for it yet
+    result = jaxcg.minimize(unseen, X0, rule=rule, maxiter=8, history=True)
     assert_allclose(result.history.beta, [0, 0.01, 0.02, 0.03, 0, 0.05, 0.06, 0.065, 0])
 
 

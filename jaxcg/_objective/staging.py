@@ -90,7 +90,8 @@ def stage(
         _require_constant(jax.tree.leaves(bound[1:]))
         static = tuple(map(_static_key, skeleton.static))
         key = (adapter, settings, skeleton.treedef, static, kinds, _era())
-        entry = _cache.pop(key, None)
+        if (entry := _cache.pop(key, None)) is None:
+            hash(key)  # an empty dict does not try
     except TypeError:  # a leaf that may change in place
         key = entry = None
     if entry is not None:
