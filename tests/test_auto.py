@@ -31,11 +31,12 @@ def test_full_memory_starts_afresh_after_ten_sweeps_and_fifty_steps():
     chex.assert_trees_all_close(remember(remember(worn)), remember(empty))
 
 
-def test_a_long_curved_valley():
+def test_a_long_curved_valley_is_followed_to_its_end():
     steep = lambda x: 1e7 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
-    result = jaxcg.minimize(steep, [-1.2, 1.0])
-    assert result.success
-    assert_allclose(result.x, 1, atol=1e-6)
+    for start in np.random.default_rng(0).normal([-1.2, 1], 1e-3, (60, 2)):
+        result = jaxcg.minimize(steep, start)
+        assert result.success and result.gtol < 1e-6  # the gradient rounds at about 1e-8
+        assert_allclose(result.x, 1, atol=1e-6)
 
 
 def misfit(coefficients, powers, data):

@@ -72,7 +72,8 @@ def survey(setup: Setup, state: State) -> State:
     spent = stalled & (inquiry.fruitless >= patience)
 
     settled = found.settled | (spent & found.nearly & (old.ending == Status.PRECISION_LIMIT))
-    settled &= (~found.blind | old.passed) & method.confirms
+    # A run that is merely slow has proposed no stop, and may yet come much nearer.
+    settled &= (old.passed | (stalled & ~found.blind)) & method.confirms
     lost, level, tried = _noise(local, found, stalled & ~settled & ~found.blind)
     lost &= spent | (inquiry.fruitless > 0)
     astray = found.astray & (settled | lost)
