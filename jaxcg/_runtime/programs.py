@@ -58,7 +58,8 @@ def programs_for(owner: Setup | Objective, *types: Hashable) -> Programs:
         return Programs()
     key = method, jax.tree.structure(owner), *types
     try:
-        programs = cache[key] = cache.pop(key, None) or Programs()  # now the newest
+        programs = cache.pop(key, None) or Programs()
+        cache[key] = programs  # now the newest
     except TypeError:  # a rule that cannot be hashed, and so may change in place
         return Programs()
     for oldest in list(cache)[:-_KEPT]:
