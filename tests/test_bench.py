@@ -14,6 +14,7 @@ from bench.cutest import problems as cutest
 from bench.domains import __main__ as domains
 from bench.gpu import __main__ as gpu
 from bench.hard import report as hard_report
+from bench.pinned import __main__ as pinned
 from bench.speed import cli, problems, race, ratios, report, timing
 from bench.store import RESULTS, Store
 from bench.tables import geometric_mean, table
@@ -211,3 +212,16 @@ def test_a_family_is_held_out_whole_or_not_at_all():
     assert all(len(found) == 1 for found in halves.values())
     assert halves["DIXMA"] == halves["CURLY"] == {"tuning"} and halves["WOODS"] == {"held-out"}
     assert cutest.family("SCURLY10") == cutest.family("CURLY30")
+
+
+def test_pinned_counts_are_compared_where_both_versions_solved():
+    def record(problem, code, gradients, solved=True):
+        runs = {"gradients": gradients, "solved": [True, True, solved]}
+        case = {"section": "hard", "problem": problem, "dtype": "float64"}
+        return case | {"code": code, "stops": {"gtol": runs}}
+
+    records = [record("a", "0.2.0", [10, 10, 11]), record("a", "current", [20, 20, 90])]
+    records += [record("b", "0.2.0", [5, 5, 5]), record("b", "current", [500] * 3, solved=False)]
+    cells = pinned.render(records).splitlines()[-1].strip("| ").split(" | ")
+    assert cells[1:4] == ["2", "2", "1 to 2"]
+    assert cells[-1] == "2.00 (a)"

@@ -1,0 +1,1 @@
+"""The gradients that `auto` takes, beside those that the last release took."""
