@@ -7,10 +7,11 @@ import pytest
 import scipy.linalg
 from numpy.testing import assert_allclose
 
+from jaxcg._curvature.equilibration import Equilibration
+from jaxcg._curvature.operator import HessianOperator
 from jaxcg._domain.base import Domain
-from jaxcg._precondition.learned import banded, cyclic, diagonal
+from jaxcg._precondition.learned import banded, cyclic
 from jaxcg._precondition.learned.grids import Grid
-from jaxcg._precondition.learned.probing import Site
 from jaxcg._runtime.lanes import in_groups, visible_lanes
 
 RANDOM = np.random.default_rng(0)
@@ -27,14 +28,15 @@ def random_band(size, width):
     return band
 
 
-def site_for(size):
-    return Site(domain=Domain(), x=(jnp.zeros(size),), g=(jnp.ones(size),), seed=jnp.int32(3))
+def hessian_for(size):
+    x, g = (jnp.zeros(size),), (jnp.ones(size),)
+    return HessianOperator(objective=None, domain=Domain(), x=x, g=g, eps=2e-16, seed=3)
 
 
-def learn(learner, site, matrix):
+def learn(learner, hessian, matrix):
     def once(learner):
-        probe = learner.probe(site)
-        return learner.absorb(site, probe, (matrix @ probe[0],))
+        probe = learner.probe(hessian)
+        return learner.absorb(hessian, probe, (matrix @ probe[0],))
 
     return jax.lax.while_loop(lambda learner: learner.going, once, learner)
 
@@ -61,33 +63,33 @@ def lower_form(band):
 
 def test_a_band_is_measured_exactly_in_any_units():
     scales = 10 ** RANDOM.uniform(-8, 8, 150)
-    matrix, site = scales[:, None] * dense(random_band(150, 4)) * scales, site_for(150)
-    width = learn(banded.Spikes.start(site), site, matrix).width
-    combs = learn(banded.Combs.start(site, width, jnp.bool_(False), capacity=6), site, matrix)
+    matrix, hessian = scales[:, None] * dense(random_band(150, 4)) * scales, hessian_for(150)
+    width = learn(banded.Spikes.start(hessian), hessian, matrix).width
+    combs = learn(banded.Combs.start(hessian, width, jnp.bool_(False), capacity=6), hessian, matrix)
     assert (width, combs.spent) == (4, 9)
     assert_allclose(dense(np.asarray(combs.band)), matrix, rtol=1e-14)
     v = RANDOM.normal(size=150) / scales
-    assert_allclose(banded.apply(*banded.factorise(site, combs), (matrix @ v,))[0], v, rtol=1e-6)
+    assert_allclose(banded.apply(*banded.factorise(hessian, combs), (matrix @ v,))[0], v, rtol=1e-6)
 
 
 def test_an_indefinite_band_gives_a_positive_preconditioner():
-    band, site = random_band(60, 2), site_for(60)
+    band, hessian = random_band(60, 2), hessian_for(60)
     band[0] -= 3
     assert np.linalg.eigvalsh(dense(band))[0] < -1
     combs = banded.Combs(band=jnp.asarray(band), width=2, apart=False, spent=5)
-    parts = banded.factorise(site, combs)
+    parts = banded.factorise(hessian, combs)
     inverse = jax.vmap(lambda v: banded.apply(*parts, (v,))[0])(np.eye(60))
     assert_allclose(inverse, inverse.T, atol=1e-10)
     assert np.linalg.eigvalsh(inverse)[0] > 0
 
 
 def test_equilibration_undoes_a_scaling_and_stops_early_where_there_is_none():
-    basis, site = np.linalg.qr(RANDOM.normal(size=(200, 200)))[0], site_for(200)
+    basis, hessian = np.linalg.qr(RANDOM.normal(size=(200, 200)))[0], hessian_for(200)
     matrix, scales = basis * np.linspace(1, 4, 200) @ basis.T, 10 ** RANDOM.uniform(-3, 3, 200)
-    even = learn(diagonal.Equilibration.start(site, (), False), site, matrix)
+    even = learn(Equilibration.start(hessian, (), False), hessian, matrix)
     assert (even.spent, even.uneven) == (2, False)
     matrix = scales[:, None] * matrix * scales
-    found = learn(diagonal.Equilibration.start(site, (), False), site, matrix)
+    found = learn(Equilibration.start(hessian, (), False), hessian, matrix)
     root = found.weights[0] ** -0.5
     assert found.uneven and np.linalg.cond(matrix / root[:, None] / root) < 30
 

@@ -8,7 +8,8 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 import jaxcg
-from jaxcg._objective import hessian
+from jaxcg._curvature.operator import HessianOperator
+from jaxcg._domain.base import Domain
 from jaxcg._objective.inspection import kink_in
 from jaxcg._objective.objective import trace_objective
 
@@ -32,7 +33,8 @@ WRAPPED = {
 @pytest.mark.parametrize("name", WRAPPED)
 def test_products_at_any_depth_and_batched(name):
     objective = trace_objective(lambda x: WRAPPED[name](x[0]), (TARGET,))
-    products = jax.vmap(lambda z: hessian.product(objective, (z,), 1.0, (z,))[0])
+    at = lambda x: HessianOperator(objective=objective, domain=Domain(), x=x, g=x, eps=2e-16)
+    products = jax.vmap(lambda z: at((z,)).product((z,))[0])
     points = np.outer([1, 2j], TARGET)
     assert_allclose(jax.jit(products)(points), 2 * SEEN * points, atol=1e-14)
 

@@ -13,17 +13,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg._base import checks, flow, modes, vectors
+from jaxcg._base import checks, modes, vectors
 from jaxcg._base.pytrees import split
 from jaxcg._base.vectors import Vector
-from jaxcg._objective import differences
-from jaxcg._objective.hessian import has_forward_mode
+from jaxcg._curvature.equilibration import equilibrate
+from jaxcg._curvature.operator import HessianOperator
+from jaxcg._curvature.probing import is_known, mend
+from jaxcg._domain.base import Domain
 from jaxcg._objective.objective import Objective, stage_objective
-from jaxcg._precondition.learned.probing import mend, squared_sizes
 from jaxcg._runtime.job import constant
 from jaxcg._runtime.programs import programs_for
-
-_PER_ROUND = 4  # tuned: products in each of the early rounds
 
 
 @modes.shielded
@@ -83,46 +82,10 @@ def _as_key(key: Any) -> jax.Array:
 def _inverse_diagonal(
     objective: Objective, x: Vector, key: jax.Array, samples: jax.Array, floor: jax.Array
 ) -> Vector:
-    exact = has_forward_mode(objective, x)
-    hessian = exact and jax.linearize(lambda x: objective.evaluate(x).g, x)[1]
-    zeros = tuple(leaf.real for leaf in vectors.zeros_like(x))
-    # A short round halves the imbalance, in logarithms. One long round then averages the noise.
-    short_rounds = samples // (2 * _PER_ROUND)
-
-    def balance(index: jax.Array, diagonal: Vector) -> Vector:
-        roots = tuple(map(jnp.sqrt, diagonal))
-
-        def measure(sample: jax.Array, sizes: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
-            probe = _random_like(jax.random.fold_in(key, sample), x)
-            v, scales = tuple(map(jnp.divide, probe, roots)), tuple(1 / root for root in roots)
-            v = vectors.cast_like(v, x)
-            product = hessian(v) if hessian else differences.product(objective, x, v, scales)
-            # hypot sums squares without overflow.
-            return jax.tree.map(lambda size, v: jnp.hypot(size, abs(v)), sizes, (product, probe))
-
-        first = index * _PER_ROUND
-        last = jnp.where(index < short_rounds, first + _PER_ROUND, samples)
-        sizes = flow.fori_loop(first, last, measure, (zeros, zeros))
-        return _mend(
-            jax.tree.map(lambda root, out, into: root * (out / into), roots, *sizes), floor
-        )
-
-    # A difference must not move a small variable wildly.
-    first = tuple(leaf + 1 for leaf in zeros) if exact else tuple(1 / s for s in squared_sizes(x))
-    return tuple(1 / leaf for leaf in flow.fori_loop(0, short_rounds + 1, balance, first))
-
-
-def _random_like(key: jax.Array, x: Vector) -> Vector:
-    """Random signs or phases. Their sizes vary a little, so that equal entries cannot cancel."""
-
-    def leaf(key: jax.Array, like: jax.Array) -> jax.Array:
-        dtype = vectors.scalar_dtype((like,))
-        u = jax.random.uniform(key, like.shape, dtype, -1, 1)
-        return jnp.exp(1j * np.pi * u) if like.dtype.kind == "c" else jnp.copysign(1, u) + u / 2
-
-    return tuple(map(leaf, jax.random.split(key, len(x)), x))
-
-
-def _mend(diagonal: Vector, floor: jax.Array) -> Vector:
-    largest = vectors.max_abs(tuple(jnp.where(jnp.isfinite(leaf), leaf, 0) for leaf in diagonal))
-    return mend(diagonal, least=floor * largest)
+    seed, eps = jax.random.bits(key, dtype="uint32").astype("int32"), vectors.epsilon(x)
+    g = vectors.zeros_like(x)  # with no bounds and no manifold, only its type is read
+    hessian = HessianOperator(objective=objective, domain=Domain(), x=x, g=g, eps=eps, seed=seed)
+    found = equilibrate(hessian, least=samples, most=samples)
+    pairs = zip(found.weights, found.rows, strict=True)
+    diagonal = tuple(jnp.where(is_known(row), 1 / weight, 0) for weight, row in pairs)
+    return tuple(1 / leaf for leaf in mend(diagonal, least=floor * vectors.max_abs(diagonal)))

@@ -6,19 +6,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import jax.scipy.linalg
 
 from jaxcg._base import checks, modes, vectors
 from jaxcg._base.pytrees import Layout, split
-from jaxcg._base.signs import random_signs
-from jaxcg._base.vectors import Vector, join, split_like
+from jaxcg._base.vectors import Vector, split_like
+from jaxcg._curvature import covariance
+from jaxcg._domain.base import Domain
+from jaxcg._domain.choice import make_domain
 from jaxcg._objective.objective import Objective, stage_objective
-from jaxcg._precondition.learned.probing import off_zero
-from jaxcg._runtime.curvature import Curvature
 from jaxcg._runtime.programs import programs_for
 
 MOST_DENSE = 5000  # tuned: unknowns; in float64 each square array then takes 200 MB
-_BLURRED = 0.02  # tuned: from this condition number times the precision, it may as well be singular
 
 
 @modes.shielded
@@ -29,13 +27,15 @@ def inverse_hessian(
     *,
     jac: Callable[..., Any] | bool | None = None,
     has_aux: bool = False,
+    lower: Any = None,
+    upper: Any = None,
 ) -> "InverseHessian":
     """The inverse of f's Hessian at x, as an operator with `matvec`, `diagonal` and `todense`.
 
     If f is a negative log-likelihood or log-posterior and x its minimum, that is the covariance of
-    the estimate. The variables' units do not matter. Where the Hessian is not positive definite, or
-    is too near singular for the precision, every entry of every answer is NaN. It works inside
-    `jit` and `vmap`.
+    the estimate. The variables' units do not matter. A variable that the data do not determine,
+    to this precision, has an infinite variance, and the others' are unaffected. Where f curves
+    down, every entry of every answer is NaN. It works inside `jit` and `vmap`.
 
     Example:
         covariance = jaxcg.inverse_hessian(fun, result.x, args)
@@ -44,12 +44,15 @@ def inverse_hessian(
     Args:
         fun, x, args, jac, has_aux: as for `minimize`. Where the gradient has no forward mode,
             the Hessian comes from its differences.
+        lower, upper: the bounds of the fit. A variable that one of them holds has no variance, and
+            the others' variances are conditional on it.
     """
     layout, unknowns, frozen = split(x)
     objective = stage_objective(
         fun, args, jac=jac, has_aux=has_aux, layout=layout, x=unknowns, frozen=frozen
     )
-    return InverseHessian(_objective=objective, _x=unknowns, _layout=layout)
+    domain = make_domain(layout, unknowns, lower=lower, upper=upper, l1=None, manifold=None)
+    return InverseHessian(_objective=objective, _domain=domain, _x=unknowns, _layout=layout)
 
 
 @jax.tree_util.register_dataclass
@@ -58,6 +61,7 @@ class InverseHessian:
     """A pytree. A complex number counts as two unknowns: its real part, then its imaginary one."""
 
     _objective: Objective
+    _domain: Domain
     _x: Vector
     _layout: Layout = dataclasses.field(metadata={"static": True})
 
@@ -69,7 +73,8 @@ class InverseHessian:
     def matvec(self, v: Any) -> Any:
         """Its product with a pytree like x, by linear CG, in memory linear in x's size."""
         b = self._layout.take("v", v, self._x)
-        return self._layout.build_sparse(self._call(_product, self._call_once(_certify), b))
+        probed = self._call_once(covariance.probe)
+        return self._layout.build_sparse(self._call(covariance.product, probed, b))
 
     __matmul__ = matvec
 
@@ -92,65 +97,22 @@ class InverseHessian:
                 f"{name}() needs the whole matrix, and x has {self.shape[0]:,} unknowns, but the "
                 f"limit is {MOST_DENSE:,}. matvec of a unit vector gives one column at any size."
             )
-        return self._call_once(_matrix)[0]
+        return self._call_once(covariance.matrix)[0]
 
     def _call(self, function: Callable[..., Any], *args: Any) -> Any:
-        return programs_for(self._objective).call(function, self._objective, self._x, *args)
+        inputs = self._objective, self._domain, self._x
+        return programs_for(self._objective).call(function, *inputs, *args)
 
     def _call_once(self, function: Callable[..., tuple[Any, jax.Array]]) -> tuple[Any, jax.Array]:
-        """It gives its work, and whether the Hessian proved positive. Tracers cannot be kept."""
+        """It gives its work, and whether the Hessian is sound. Tracers cannot be kept."""
         kept = vars(self).setdefault("_kept", {})
         found = kept.get(function) or self._call(function)
         if function not in kept and not checks.is_traced(found):
             kept[function] = found
             if not found[1]:
                 checks.warn(
-                    "The Hessian at x is not positive definite, or too near singular for this "
-                    "precision, so its inverse is NaN. Check that x is a minimum, and that the "
-                    "data determine every variable."
+                    "The Hessian at x is not positive definite: f curves down there, or its "
+                    "curvature is not finite, so the inverse is NaN. Check that x is a minimum, "
+                    "and give lower and upper if the fit had bounds."
                 )
         return found
-
-
-def _certify(objective: Objective, x: Vector) -> tuple[Vector, jax.Array]:
-    """CG cannot solve for random forces unless every curvature is positive."""
-    curvature = Curvature.at(*jax.lax.stop_gradient((objective, off_zero(x))))
-    parts = vectors.real_parts(vectors.widen(x))
-    signs = vectors.from_real_parts(tuple(random_signs(p, -1 - i) for i, p in enumerate(parts)), x)
-    solved = curvature.solve(tuple(map(jnp.divide, signs, curvature.roots)))
-    return curvature.roots, jnp.isfinite(vectors.max_abs(solved))
-
-
-def _product(objective: Objective, x: Vector, known: tuple[Vector, jax.Array], b: Vector) -> Vector:
-    roots, positive = known
-    solved = Curvature(objective=objective, x=off_zero(x), roots=roots).solve(vectors.widen(b))
-    return vectors.cast_like(vectors.scale(jnp.where(positive, 1, jnp.nan), solved), x)
-
-
-def _matrix(objective: Objective, x: Vector) -> tuple[jax.Array, jax.Array]:
-    curvature, like, size = Curvature.at(objective, off_zero(x)), vectors.widen(x), vectors.size(x)
-    multiply = curvature.operator()
-
-    def column(index: jax.Array) -> jax.Array:
-        axis = split_like(jnp.arange(size) == index, like)
-        axis = tuple(map(jnp.add, vectors.zeros_like(x), axis))  # sharded as x is
-        return join(tuple(map(_gathered, multiply(axis))))
-
-    hessian = jax.lax.map(column, jnp.arange(size))
-    scales = jax.lax.rsqrt(jnp.diag(hessian))
-    half = hessian * scales[:, None] * scales[None] / 2
-    balanced, eye = half + half.T, jnp.eye(size, dtype=half.dtype)
-    inverse = jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(balanced), True), eye)
-    positive = _norm(balanced) * _norm(inverse) * curvature.precision <= _BLURRED
-    return jnp.where(positive, inverse * scales[:, None] * scales[None], jnp.nan), positive
-
-
-def _gathered(leaf: jax.Array) -> jax.Array:
-    """An explicit mesh must be told."""
-    sharding = jax.typeof(leaf).sharding
-    return jax.sharding.reshard(leaf, sharding.update(spec=jax.P())) if any(sharding.spec) else leaf
-
-
-def _norm(matrix: jax.Array) -> jax.Array:
-    """A bound on the largest eigenvalue."""
-    return jnp.minimum(jnp.linalg.norm(matrix), jnp.linalg.norm(matrix, 1))

@@ -28,7 +28,6 @@ from jaxcg._runtime import auto
 from jaxcg._runtime.job import Job
 from jaxcg._runtime.opening import describe_types
 from jaxcg._runtime.programs import programs_for
-from jaxcg._runtime.stop import check
 
 _DEFAULT_MAXITER = 10_000  # tuned
 MAX_MEMORY = 1000  # tuned: a step's own work grows with the square of this
@@ -153,8 +152,7 @@ def make_setup(
         reads_values=bool(choice.method.reads_values or needs_values),
         confirms=o.gtol is None and o.gtol_rel is None,
         bundled=describe_types(layout.separate_types(x)) if layout.bundles else "",
-        costs=check.costs(x),
-        norm=_norm_order(o.norm, o.any_norm),
+        norm=norm_order(o.norm, o.any_norm),
         absolute_ftol=o.absolute_ftol,
         gtol_of_value=gtol_of_value,
     )
@@ -263,7 +261,7 @@ def _tolerance(name: str, value: Any, dtype: np.dtype) -> Any:
     return np.nextafter(rounded, dtype.type(0)) if float(rounded) > number else rounded
 
 
-def _norm_order(norm: Any, any_norm: bool) -> float:
+def norm_order(norm: Any, any_norm: bool) -> float:
     if isinstance(norm, str) and norm.lower() in ("inf", "max"):
         return math.inf
     order = checks.real("norm", norm)

@@ -43,6 +43,7 @@ class Finding(enum.IntEnum):
     NOTHING = 0
     NOISE = 1  # the objective's own noise hides what is left
     SCALE = 2  # the variables need other units, which this run may not give them
+    UNFINISHED = 3  # the check could not show that x is a minimum
 
 
 def is_among(code: Any, *members: enum.IntEnum) -> Any:

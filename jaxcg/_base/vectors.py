@@ -166,6 +166,11 @@ def max_abs(v: Vector) -> jax.Array:
     return functools.reduce(jnp.maximum, (lax.reduce_max(s, range(s.ndim)) for s in sizes))
 
 
+def largest(v: Iterable[jax.Array]) -> jax.Array:
+    """`max_abs` of an expression, which XLA then does not store."""
+    return functools.reduce(jnp.maximum, (xla.fused_max(abs(leaf)) for leaf in widen(tuple(v))))
+
+
 def within(v: Vector, bound: jax.Array) -> jax.Array:
     """Whether `max_abs(v) <= bound`."""
     return total(xla.excess(leaf, bound) for leaf in v) == 0

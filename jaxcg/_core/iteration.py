@@ -200,20 +200,23 @@ def _judge(
     stalled = event.arrived & monitor.is_stalled(state.nit)
     out_of_range = event.arrived & (scaling.better_scale(setup, state, g_g) != state.scale)
     proposes = passes & method.confirms
+    due = method.checks and event.arrived & (state.nit >= monitor.termination.due_at)
+    if method.rescales and method.confirms:  # only a quasi-Newton step shows how far x has to go
+        share = vectors.max_abs(vectors.subtract(step.x, step.old_x)) / vectors.max_abs(step.x)
+        due |= event.stepped & monitor.may_recede(state.value, fall / state.scale, share)
     phase = first_of(
         (on_edge, Phase.ON_EDGE),
         (event.unbounded, Phase.UNBOUNDED),
         (event.failed, Phase.FAILED),
         (out_of_range & ~proposes, Phase.OUT_OF_RANGE),
-        (interpolation.needs_refresh(state, decisive=passes | stalled), Phase.REFRESH),
-        (proposes, Phase.PROPOSED),
+        (interpolation.needs_refresh(state, decisive=passes | stalled | due), Phase.REFRESH),
+        (proposes | due, Phase.CHECK),
         (stalled, Phase.STALLED),
-        (method.rescales and event.stepped & (state.nit >= monitor.inquiry.due_at), Phase.DOUBTED),
         (pace is not None and event.arrived & pace.slow, Phase.LOOK),
         otherwise=Phase.SEARCH,
     )
     if method.checks:
-        monitor = monitor.asking(passed=passes)
+        monitor = monitor.proposing(passed=passes)
     return state.replace(monitor=monitor, pace=pace, status=status, phase=phase)
 
 

@@ -11,7 +11,7 @@ from jaxcg._base.checks import NEVER
 from jaxcg._base.status import first_of
 from jaxcg._core import iteration, scaling, stall
 from jaxcg._core.setup import Setup
-from jaxcg._core.state import CHECKS, PASSES, Phase, State
+from jaxcg._core.state import PASSES, Phase, State
 from jaxcg._core.stopping import unfinished
 
 
@@ -58,7 +58,7 @@ def run(setup: Setup, state: State, pause: Any) -> State:
 
 def _is_due(setup: Setup, state: State, pause: Any) -> jax.Array:
     """A check, a look, and a run under another method are left to the caller."""
-    due = unfinished(setup, state, pause) & ~state.is_in(*CHECKS)
+    due = unfinished(setup, state, pause) & ~state.is_in(Phase.CHECK)
     if state.pace is None:
         return due
     return due & ~state.is_in(Phase.LOOK) & (state.pace.aided == setup.method.aided)

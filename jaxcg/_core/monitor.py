@@ -8,40 +8,76 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcg._base import vectors
 from jaxcg._base.checks import NEVER
 from jaxcg._base.status import Finding, Status
+from jaxcg._base.vectors import Vector
+from jaxcg._core.setup import Setup
 
+# Tuned on the stop's own families.
+FAR = 1e-2  # a step of this share of x may change the Hessian
+LEVEL = 1e-4  # f has levelled off if a step changes it by under this share
+_NAMED = 1000  # tuned: a larger x is a field, whose entries have no names that a user would know
 _SLOW = 10, 50  # tuned: dense BFGS is slow after so many steps for each unknown, and so many more
+_SLOW_AMONG_KINKS = 300  # tuned on lasso problems: steps, after which an L1 run is slow
 _FLATTER = 0.5  # tuned: g.g sets a record by falling to this share of the last
 _PATIENCE = 10  # tuned: a run has stalled after so many idle steps, and one more for so many taken
 _SINGLE = float(np.finfo(np.float32).eps)  # derived: half precision's would make wells seem endless
 
 
-class Inquiry(NamedTuple):
-    """Why a stop is to be checked, and what the last survey of the curvature found."""
+class Probe(NamedTuple):
+    """What the last check of a stop learnt of the Hessian, in balanced units."""
+
+    softness: jax.Array  # a bound on the inverse of the least curvature that is not flat, or 0
+    weight: jax.Array  # of the run's preconditioner
+    trusted: jax.Array  # the probe was finished, and f falls along no direction that it found
+    flat: jax.Array
+    undetermined: jax.Array  # the variables that have a part in a flat direction; empty if many
+    distance: jax.Array  # of Newton's step, as a share of a variable's size
+    nearest: jax.Array  # that, in units of the tolerance, when it last showed progress
+
+    @classmethod
+    def initial(cls, dtype: Any, x: Vector) -> "Probe":
+        zero = functools.partial(jnp.zeros, ())
+        return cls(
+            softness=zero(dtype),
+            weight=zero(dtype),
+            trusted=zero(bool),
+            flat=zero(bool),
+            undetermined=jnp.zeros(vectors.size(x) * can_be_named(x), bool),
+            distance=zero(dtype),
+            nearest=jnp.full((), jnp.inf, dtype),
+        )
+
+
+class Termination(NamedTuple):
+    """Why a stop is to be checked, and what the checks so far have found."""
 
     passed: jax.Array  # the gradient is within the tolerance
-    ending: jax.Array  # else the status with which a stalled run would end
+    ending: jax.Array  # the status with which the run would end, once it has proposed a stop
     tightened: jax.Array  # the tolerance, since a stop was refused
-    due_at: jax.Array  # the step at which a small run is slow
-    value: jax.Array
-    energy: jax.Array
-    left: jax.Array
-    fruitless: jax.Array  # surveys in a row that have seen no progress
-    receding: jax.Array  # and those that have seen the minimum no nearer
+    due_at: jax.Array  # the step at which the next check is due, whatever the gradient
+    value: jax.Array  # the least so far
+    energy: jax.Array  # the root of Newton's decrement, when that last showed progress
+    left: jax.Array  # the length of Newton's step when the minimum began to recede
+    fruitless: jax.Array  # checks in a row that have seen no progress
+    receding: jax.Array
     rescaled: jax.Array
     finding: jax.Array
     noise: jax.Array  # in f
+    probe: Any  # None if the method makes no checks
 
     @classmethod
-    def initial(cls, dtype: Any, value_dtype: Any, size: int) -> "Inquiry":
+    def initial(cls, dtype: Any, value_dtype: Any, x: Vector, setup: Setup) -> "Termination":
         far = functools.partial(jnp.full, (), jnp.inf)
         each, more = _SLOW
+        slow_at = each * vectors.size(x) + more if setup.method.rescales else _SLOW_AMONG_KINKS
+        slow_at = slow_at if setup.method.steps_when_slow else NEVER
         return cls(
             passed=jnp.bool_(False),
             ending=jnp.int32(Status.RUNNING),
             tightened=far(dtype),
-            due_at=jnp.int32(min(each * size + more, NEVER)),
+            due_at=jnp.int32(min(slow_at, NEVER)),
             value=far(value_dtype),
             energy=far(dtype),
             left=far(dtype),
@@ -50,7 +86,13 @@ class Inquiry(NamedTuple):
             rescaled=jnp.bool_(False),
             finding=jnp.int32(Finding.NOTHING),
             noise=jnp.zeros((), dtype),
+            probe=Probe.initial(dtype, x) if setup.method.checks else None,
         )
+
+
+def can_be_named(x: Vector) -> bool:
+    """Whether a message may name some of these variables, which takes a flag for each."""
+    return vectors.size(x) <= _NAMED and not vectors.is_sharded(x)
 
 
 class Monitor(NamedTuple):
@@ -70,10 +112,10 @@ class Monitor(NamedTuple):
     unchecked: jax.Array  # no check has followed the last of them
     unbounded: jax.Array  # a trial has shown f to be so
     loosened: jax.Array  # the tolerance that a check has justified
-    inquiry: Inquiry
+    termination: Termination
 
     @classmethod
-    def initial(cls, dtype: Any, value_dtype: Any, size: int) -> "Monitor":
+    def initial(cls, dtype: Any, value_dtype: Any, x: Vector, setup: Setup) -> "Monitor":
         zero = functools.partial(jnp.zeros, ())
         return cls(
             start_norm=zero(dtype),
@@ -90,7 +132,7 @@ class Monitor(NamedTuple):
             unchecked=zero(bool),
             unbounded=zero(bool),
             loosened=zero(dtype),
-            inquiry=Inquiry.initial(dtype, value_dtype, size),
+            termination=Termination.initial(dtype, value_dtype, x, setup),
         ).without_records()
 
     def without_records(self) -> "Monitor":
@@ -106,9 +148,8 @@ class Monitor(NamedTuple):
         cleared: dict[str, Any] = {name: jnp.zeros_like(getattr(self, name)) for name in names}
         return self._replace(**cleared).without_records()
 
-    def asking(self, *, passed: Any, ending: Any = Status.RUNNING) -> "Monitor":
-        reasons = {"passed": jnp.bool_(passed), "ending": jnp.int32(ending)}
-        return self._replace(inquiry=self.inquiry._replace(**reasons))
+    def proposing(self, **reasons: jax.Array) -> "Monitor":
+        return self._replace(termination=self.termination._replace(**reasons))
 
     def arrive(
         self, value: jax.Array, g_g: jax.Array, noise: jax.Array, *, stepped: jax.Array
@@ -121,6 +162,15 @@ class Monitor(NamedTuple):
             stalled_checks=jnp.where(lower | flatter, 0, self.stalled_checks),
             failures=jnp.where(stepped, 0, self.failures),
         )
+
+    def may_recede(self, value: jax.Array, fall: jax.Array, share: jax.Array) -> jax.Array:
+        """Whether a step of this `share` of x was long, but gained next to nothing.
+
+        That is how a run without a minimum ends, and noise in f may soon hide the evidence. Such
+        steps are checked for as long as the checks see progress.
+        """
+        wanted = self.termination.fruitless == 0
+        return wanted & (share > FAR) & (fall < LEVEL * jnp.minimum(abs(value), self.fallen))
 
     def is_stalled(self, nit: jax.Array) -> jax.Array:
         return self.unchecked | (self.idle_steps >= _PATIENCE + nit // _PATIENCE)

@@ -23,7 +23,7 @@ class Taken(NamedTuple):
     g_g: jax.Array
     rate: jax.Array
     confirmed: jax.Array  # it has just held its own against plain CG
-    needed: jax.Array  # a stop was refused for bad scaling, so it need win no race
+    needed: jax.Array  # a stop was refused for bad scaling, so it is never dropped
 
 
 class Pace(NamedTuple):
@@ -71,9 +71,11 @@ class Pace(NamedTuple):
     def aided(self) -> jax.Array:
         return (self.taken.kind != 0) | (self.taken.memory != 0)
 
-    def in_need(self) -> "Pace":
-        taken = self.taken._replace(needed=jnp.bool_(True))
-        return self._replace(taken=taken, drift=jnp.full_like(self.drift, jnp.inf))
+    def in_need(self, kind: int, njev: jax.Array) -> "Pace":
+        """The run takes up the scaling with which its stop was refused."""
+        taken = self.taken._replace(kind=jnp.int32(kind), njev=njev, needed=jnp.bool_(True))
+        pace = self._replace(taken=taken, drift=jnp.full_like(self.drift, jnp.inf))
+        return pace.after_look(njev, njev + _FIRST_LOOK, restart=jnp.bool_(True))
 
     def after_step(self, *, fall: jax.Array, misfit: jax.Array, g_g: jax.Array) -> "Pace":
         """The fall comes from the slopes, which stay exact where f is lost to rounding."""

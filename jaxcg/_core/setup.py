@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxcg._base.vectors import Vector
+from jaxcg._curvature.operator import HessianOperator
 from jaxcg._domain.base import Domain
 from jaxcg._objective.objective import Evaluation
 from jaxcg._objective.staging import Staged
@@ -16,16 +17,6 @@ from jaxcg.line_search._base import Searcher
 from jaxcg.rules._iterate import Rule
 
 _NOISE_POWER = 0.75  # tuned: long sums lose many rounding units; this is fifty in float32
-
-
-class Costs(NamedTuple):
-    """The most evaluations that each stage of a stop's check takes."""
-
-    glance: int
-    survey: int
-
-
-_FREE = Costs(glance=0, survey=0)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -45,7 +36,9 @@ class Method:
     own_search: bool = False  # the user named none
     confirms: bool = False  # the user gave no tolerance, so the curvature must confirm a stop
     rescales: bool = False  # a small run that is stuck or slow takes up its Hessian's inverse
-    costs: Costs = _FREE
+    steps_when_slow: bool = False  # a slow run takes Newton's steps, though it proposes no stop
+    dense: bool = False  # the check of a stop may hold the whole Hessian
+    takes_newton: bool = False  # a refused stop takes Newton's step
     bundled: str = ""  # the types of x0's leaves, if those of x differ
     max_trials: int | None = None  # of our own search
     absolute_ftol: bool = False
@@ -63,7 +56,7 @@ class Method:
 
     @property
     def checks(self) -> bool:
-        return self.confirms or self.rescales
+        return self.confirms or self.steps_when_slow
 
     @property
     def noise(self) -> float:
@@ -104,6 +97,19 @@ class Setup:
         return self.replace(
             objective=self.objective and self.objective.holding(state.aux),
             domain=self.domain.scaled(state.scale if scale is None else scale),
+        )
+
+    def hessian(self, state: Any) -> HessianOperator:
+        """At the state's x, in its scaled units."""
+        here = self.at(state)
+        return HessianOperator(
+            objective=here.objective,
+            domain=here.domain,
+            x=state.x,
+            g=state.g,
+            eps=self.method.eps,
+            scale=state.scale,
+            max_step=self.limits.max_step,
         )
 
     def value(self, x: Vector) -> jax.Array:

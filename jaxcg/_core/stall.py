@@ -119,10 +119,15 @@ def judge(setup: Setup, state: State, found: Evaluation) -> State:
         stuck_here = is_among(status, Status.PRECISION_LIMIT, Status.LINE_SEARCH_FAILED)
         going, proposed = stuck_here | (status == Status.RUNNING), at_floor & method.confirms
         lingers = method.rescales and state.monitor.stalled_checks == _LINGERING
-        cases = (going & proposed, Phase.PROPOSED), (stuck_here | (going & lingers), Phase.DOUBTED)
-        phase = first_of(*cases, otherwise=phase)
-        ending = first_of((proposed, Status.PRECISION_LIMIT), otherwise=status)
-        monitor = monitor.asking(passed=False, ending=ending)
+        phase = first_of(
+            (stuck_here | (going & (proposed | lingers)), Phase.CHECK), otherwise=phase
+        )
+        ending = first_of(
+            (proposed, Status.PRECISION_LIMIT),
+            (stuck_here, status),
+            otherwise=monitor.termination.ending,
+        )
+        monitor = monitor.proposing(passed=jnp.bool_(False), ending=ending)
         status = first_of((going, Status.RUNNING), otherwise=status)
     # Interpolated steps never fail, so they could hide for ever that the run is stuck.
     estimate = state.estimate and state.estimate._replace(allowed=state.estimate.allowed & ~stuck)

@@ -42,14 +42,12 @@ class Phase(enum.IntEnum):
 
     # A stage that measures the curvature, which the runtime does, because:
     LOOK = enum.auto()  # the run is slow
-    PROPOSED = enum.auto()  # the gradient is small, or at its rounding level
-    DOUBTED = enum.auto()  # a glance has not confirmed that stop, or the run is stuck
+    CHECK = enum.auto()  # the gradient is small, or the run is stuck or due for a Newton step
 
 
 RESTARTS = Phase.START, Phase.SETTLE, Phase.RESCALE, Phase.ADOPT  # the direction starts afresh
 ANCHORS = *RESTARTS, Phase.REFRESH  # the point is chosen already, and is adopted if finite
 PASSES = *ANCHORS, Phase.SEARCH
-CHECKS = Phase.PROPOSED, Phase.DOUBTED
 # x has no usable evaluation.
 OWED = Phase.START, Phase.ON_EDGE, Phase.OUT_OF_RANGE, Phase.RESCALE, Phase.ADOPT
 
@@ -152,7 +150,7 @@ def initial_state(setup: Setup, x0: Vector, value_dtype: Any, aux_types: Any = (
         line=line,
         search=setup.method.search.begin(line, None),
         estimate=Estimate.initial(dtype) if setup.method.interpolates else None,
-        monitor=Monitor.initial(dtype, value_dtype, vectors.size(x)),
+        monitor=Monitor.initial(dtype, value_dtype, x, setup),
         pace=Pace.initial(dtype, early=setup.method.looks_early) if setup.method.looks else None,
         phase=jnp.int32(Phase.START),
         status=jnp.int32(Status.RUNNING),

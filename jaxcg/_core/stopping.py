@@ -6,15 +6,14 @@ import jax
 import jax.numpy as jnp
 
 from jaxcg._base import vectors
-from jaxcg._base.status import Status, first_of
+from jaxcg._base.status import Status
 from jaxcg._core.monitor import Monitor
 from jaxcg._core.setup import Setup
-from jaxcg._core.state import CHECKS, OWED, Phase, State
+from jaxcg._core.state import OWED, Phase, State
 from jaxcg._precondition.base import Step
 
 # Cited: CG_DESCENT's default gtol, and SciPy's, which float32 can reach.
 _DOUBLE_TOLERANCE, _SINGLE_TOLERANCE = 1e-8, 1e-5
-_ONE_PRODUCT = 2  # derived: in gradients
 
 
 def default_tolerance(eps: float) -> float:
@@ -30,7 +29,7 @@ def threshold(setup: Setup, monitor: Monitor, value: jax.Array) -> jax.Array:
         absolute = jnp.asarray(of_value(value)).astype(relative.dtype)
     if not setup.method.confirms:
         return jnp.maximum(absolute, relative)
-    strictest = jnp.minimum(jnp.minimum(absolute, relative), monitor.inquiry.tightened)
+    strictest = jnp.minimum(jnp.minimum(absolute, relative), monitor.termination.tightened)
     return jnp.maximum(strictest, monitor.loosened)
 
 
@@ -53,8 +52,8 @@ def unfinished(setup: Setup, state: State, pause: Any) -> jax.Array:
     """Whether another pass or stage is due, before `nit` reaches `pause`."""
     # An evaluation that x is owed comes before any limit on steps. An estimate is not replaced
     # here unless a stop rests on it, so that a pause leaves the path as it was.
-    decisive = ~state.is_estimate | state.monitor.inquiry.passed
-    owed = state.is_in(*OWED, *CHECKS) | (state.is_in(Phase.REFRESH) & decisive)
+    decisive = ~state.is_estimate | state.monitor.termination.passed
+    owed = state.is_in(*OWED, Phase.CHECK) | (state.is_in(Phase.REFRESH) & decisive)
     stepping = state.nit < jnp.minimum(setup.limits.nit, pause)
     return (state.status == Status.RUNNING) & (owed | stepping) & affordable(setup, state)
 
@@ -65,12 +64,4 @@ def affordable(setup: Setup, state: State) -> jax.Array:
     gradients = 1 + (searching & method.interpolates).astype(jnp.int32)
     probes = (searching & state.search.value_only & method.probes) * limits.probes
     values = gradients + probes if method.reads_values else 1
-    if method.checks:
-        # A glance makes do with less if no call could afford it, so a run in small pieces ends.
-        glance = jnp.clip(limits.budget, _ONE_PRODUCT, method.costs.glance)
-        cases = (
-            (state.is_in(Phase.PROPOSED), glance),
-            (state.is_in(Phase.DOUBTED), method.costs.survey),
-        )
-        values, gradients = (first_of(*cases, otherwise=count) for count in (values, gradients))
     return (values <= limits.nfev - state.nfev) & (gradients <= limits.njev - state.njev)

@@ -44,6 +44,10 @@ class Domain:
         """Whether the edge may, by rounding, lie outside the user's domain. None if it cannot."""
         return None
 
+    def on_bounds(self, x: Vector) -> Vector:
+        """Which entries lie on a bound. It is empty if there are no bounds."""
+        return ()
+
     def off_edge(self, x: Vector) -> Vector:
         """The nearest point that is inside."""
         return x
@@ -115,6 +119,11 @@ class Domain:
         return self
 
     @property
+    def stops(self) -> bool:
+        """Whether a path may come to rest in some variables while it goes on in others."""
+        return False
+
+    @property
     def is_curved(self) -> bool:
         return self.flat is not self
 
@@ -129,7 +138,3 @@ class Domain:
     def pooled(self, sizes: Vector) -> Vector:
         """The entries of one point of a manifold each get their largest size."""
         return sizes
-
-    def stiffened(self, x: Vector, rows: Vector) -> Vector:
-        """The lengths of the Hessian's rows, if it were as stiff across a manifold as along it."""
-        return rows

@@ -47,6 +47,10 @@ class Box(Domain):
     def has_doubtful_edge(self) -> Any:
         return self.outwards
 
+    def on_bounds(self, x: Vector) -> Vector:
+        ones = tuple(jnp.ones(leaf.shape) for leaf in x)
+        return tuple(map(jnp.logical_or, *(self._blocked(x, ones, sign=sign) for sign in (1, -1))))
+
     def off_edge(self, x: Vector) -> Vector:
         def leaf(x: jax.Array, lower: Any, upper: Any) -> jax.Array:
             if lower is None and upper is None:
@@ -100,6 +104,10 @@ class Box(Domain):
             masks.append(mask)
             motions.append(motion)
         return Sensitivity(held=tuple(masks), motion=tuple(motions))
+
+    @property
+    def stops(self) -> bool:
+        return True
 
     def _along(self, g: Vector, x: Vector, point: Vector) -> jax.Array:
         """The change that g predicts. It may be infinite on a bound, where nothing moves."""

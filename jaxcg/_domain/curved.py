@@ -115,9 +115,6 @@ class Curved(Domain):
     def pooled(self, sizes: Vector) -> Vector:
         return self._each(lambda m, s: jnp.maximum(s, _largest(m, s)), sizes)
 
-    def stiffened(self, x: Vector, rows: Vector) -> Vector:
-        return self._each(lambda m, r, x: jnp.maximum(r, _largest(m, r) * m.leverage(x)), rows, x)
-
     def _each(self, function: Callable[..., jax.Array], first: Vector, *rest: Vector) -> Vector:
         """`first`, with `function(manifold, *leaves)` in place of each leaf on a manifold."""
         parts = zip(self.manifolds, first, *rest, strict=True)

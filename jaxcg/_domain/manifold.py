@@ -39,10 +39,6 @@ class Manifold(abc.ABC):
     def normaliser(self, y: jax.Array) -> jax.Array:
         """The inverse root of y'y."""
 
-    @abc.abstractmethod
-    def leverage(self, x: jax.Array) -> jax.Array:
-        """The share of each entry's axis that lies in the span of x."""
-
     def nearest(self, y: jax.Array) -> jax.Array:
         return self.times(y, self.normaliser(y))
 

@@ -29,6 +29,3 @@ class Sphere(Manifold):
 
     def normaliser(self, y: jax.Array) -> jax.Array:
         return 1 / jnp.sqrt(self.inner(y, y))  # rsqrt may be off by several units
-
-    def leverage(self, x: jax.Array) -> jax.Array:
-        return abs(x) ** 2

@@ -39,9 +39,6 @@ class Stiefel(Manifold):
     def normaliser(self, y: jax.Array) -> jax.Array:
         return self._inverse_root(y)[0]
 
-    def leverage(self, x: jax.Array) -> jax.Array:
-        return jnp.sum(abs(x) ** 2, -1, keepdims=True)
-
     def nearest(self, y: jax.Array) -> jax.Array:
         def once(carry: tuple[Any, ...]) -> tuple[Any, ...]:
             y, _, rounds = carry

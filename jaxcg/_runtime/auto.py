@@ -8,6 +8,7 @@ from jaxcg._base import vectors
 from jaxcg._base.vectors import Vector
 from jaxcg._core.setup import Method, Setup
 from jaxcg._domain.base import Domain
+from jaxcg._domain.l1 import L1
 from jaxcg._objective.inspection import gradient_flops, shapes_as_used
 from jaxcg._objective.objective import Objective
 from jaxcg._precondition.base import Fixed, Identity, Preconditioner
@@ -123,6 +124,8 @@ def choose(
     )
     straight = isinstance(preconditioner, Fixed) and not memory and type(domain) is Domain
     flops = _flops(objective)
+    learns = helps and plain if learn is None else learn and not rescales
+    added = _memory(x, flops, _ON_HOST.size) if helps and open_memory else 0
     method = Method(
         rule=_QuasiNewtonRule() if automatic and memory else function,
         search=search,
@@ -130,9 +133,13 @@ def choose(
         interpolates=may_interpolate and helps and line_search is None and straight,
         probes=may_probe and search.probes > 0,
         reads_values=search.reads_values,
-        learns=helps and plain if learn is None else learn and not rescales,
+        learns=learns,
         rescales=rescales,
-        adds_memory=helps and open_memory and bool(_memory(x, flops, _ON_HOST.size)),
+        adds_memory=bool(added),
+        dense=not vectors.is_sharded(x) and (vectors.size(x) <= SMALL or added == "all"),
+        # Each zero that an L1 run crosses restarts it, so a narrow valley may defeat its own steps.
+        steps_when_slow=rescales or (isinstance(domain.flat, L1) and learns),
+        takes_newton=(automatic and search.reads_values) or rescales or bool(learn),
         shortest=_TINY_RUN if flops + _PASS_FLOPS * vectors.size(x) < _TINY_PASS else 0,
         own_search=line_search is None,
         max_trials=max_trials,

@@ -22,15 +22,17 @@ from jaxcg._core import loop
 from jaxcg._core.setup import Setup
 from jaxcg._core.state import OWED, Phase, State
 from jaxcg._core.stopping import unfinished
+from jaxcg._curvature.operator import PRICE
+from jaxcg._precondition.learned.choice import Trimmed
 from jaxcg._runtime import aid as aids
 from jaxcg._runtime import auto, packing
+from jaxcg._runtime.checking import OutOfTimeError, run_check
 from jaxcg._runtime.controls import OnHost
 from jaxcg._runtime.job import Job
 from jaxcg._runtime.look import look
 from jaxcg._runtime.packing import unpacked
 from jaxcg._runtime.processes import agree, spans_processes
 from jaxcg._runtime.result import Summary, incomplete, report
-from jaxcg._runtime.stop import check
 
 # All tuned.
 _SECONDS = 1  # for a chunk, so that a Ctrl-C is taken soon
@@ -93,7 +95,6 @@ class _Run:
         self._job, self._on_step, self._deadline = job, on_step, deadline
         self._pause = int(unpacked(state).nit) + 1 if on_step else NEVER
         self._seconds = _chunk_seconds(state.x)
-        self._stages = loop.STAGES | check.stages(job.setup.method)
         self.shared, self.in_step = spans_processes((state.x, job.setup)), False
         unused = state.aid is not None and not state.pace.aided  # a traced call left room for it
         self.state = state.replace(aid=None) if unused else aids.trim(state)
@@ -125,28 +126,46 @@ class _Run:
         return None
 
     def _chunk(self) -> tuple[_News, Summary]:
-        pass_seconds = self._job.programs.pass_seconds.get(_help_in(self.state))
-        left = (self._deadline - time.perf_counter()) / 2  # half, since passes may slow down
-        passes = agree(_chunk_length(min(self._seconds, left), pass_seconds), self.shared)
-        limits = {"pause": self._pause, "gradients": passes}
+        limits = {"pause": self._pause, "gradients": self._passes()}
         self.state, news, summary = run_chunk(self._job, self.state, **limits)
         return news, summary
 
+    def _passes(self) -> int:
+        """For the next program."""
+        pass_seconds = self._job.programs.pass_seconds.get(_help_in(self.state))
+        left = (self._deadline - time.perf_counter()) / 2  # half, since passes may slow down
+        return agree(_chunk_length(min(self._seconds, left), pass_seconds), self.shared)
+
+    def _products(self) -> int:
+        """For the next program of a check."""
+        if self._is_past_deadline():
+            raise OutOfTimeError
+        return -(-self._passes() // PRICE)
+
+    def _is_past_deadline(self) -> bool:
+        limited = self._deadline < math.inf
+        return limited and bool(agree(time.perf_counter() >= self._deadline, self.shared))
+
     def _is_late(self, news: _News) -> bool:
-        if self._deadline == math.inf or not news.going or news.phase in OWED:
-            return False
-        return bool(agree(time.perf_counter() >= self._deadline, self.shared))
+        return bool(news.going) and news.phase not in OWED and self._is_past_deadline()
 
     def _stage(self, phase: Phase) -> bool:
         """Whether one was due."""
         job, state = self._job, self.state
         if phase == Phase.LOOK:
             room = auto.growing_room(job.setup, state.x)
-            state = look(OnHost(job.programs), job.setup, unpacked(state), room)
-        elif stage := self._stages.get(phase):
-            staged = job.call(
-                packing.keeping_packed, state.replace(aid=None), stage=stage, donate=job.donates
-            )
+            state = look(OnHost(job.programs), job.setup, packing.fetched(state), room)
+        elif phase == Phase.CHECK:
+            learned = state.aid and Trimmed(**vars(state.aid.learned))
+            # A check reads no direction, so its memory is given up meanwhile.
+            self.state = state = state.replace(direction=state.direction._replace(d=state.g))
+            try:
+                state = run_check(OnHost(job.programs), job.setup, state, learned, self._products)
+            except OutOfTimeError:
+                state = state.replace(direction=jax.tree.map(jnp.copy, state.direction))
+        elif stage := loop.STAGES.get(phase):
+            parts = packing.apart(state.replace(aid=None))
+            staged = job.call(packing.staged, *parts, stage=stage, donate=job.donates)
             state = staged.replace(aid=state.aid)
         else:
             return False

@@ -9,13 +9,13 @@ import jax
 
 from jaxcg._core import loop
 from jaxcg._core.setup import Setup
-from jaxcg._core.state import CHECKS, Phase, State
+from jaxcg._core.state import Phase, State
 from jaxcg._core.stopping import unfinished
 from jaxcg._runtime import aid as aids
 from jaxcg._runtime.auto import Room
+from jaxcg._runtime.checking import run_check
 from jaxcg._runtime.controls import Control
 from jaxcg._runtime.look import look
-from jaxcg._runtime.stop import check
 
 
 def run(control: Control, setup: Setup, state: State, pause: Any, room: Room) -> State:
@@ -27,38 +27,30 @@ def run(control: Control, setup: Setup, state: State, pause: Any, room: Room) ->
     def due(state: State) -> Any:
         return control.read(control.call(_due, setup, state.replace(aid=None), pause))
 
-    def unaided(function: Any, *args: Any) -> Any:
-        def call(control: Control, state: State) -> State:
-            new = control.call(function, setup, state.replace(aid=None), *args)
-            return new.replace(aid=state.aid)
-
-        return call
-
     def cycle(state: State) -> State:
-        state = unaided(loop.run, pause)(control, state)
+        state = control.call(loop.run, setup, state.replace(aid=None), pause).replace(aid=state.aid)
         if method.looks:
-            state = control.when(due(state)["help"], helped, state)
-        for phase, stage in check.stages(method).items():
-            state = control.when(due(state)[phase.name], unaided(stage), state)
+            state = control.when(due(state)["look"], looked, state)
+            state = control.when(due(state)["aided"], aided, state)
+        if method.checks:
+            state = control.when(due(state)["check"], checked, state)
         return state
 
-    def helped(control: Control, small: State) -> State:
-        # The large parts live only here, so a run that never gets here never touches their memory.
-        state = aids.enlarge(small, room)
+    def looked(control: Control, state: State) -> State:
+        return look(control, setup, state, state.aid.room)
 
-        def once(state: State) -> State:
-            state = control.when(
-                due(state)["look"], lambda c, s: look(c, setup, s, s.aid.room), state
-            )
-            return aids.leave(control.call(loop.run, *aids.enter(setup, state), pause), state.aid)
+    def aided(control: Control, state: State) -> State:
+        return aids.leave(control.call(loop.run, *aids.enter(setup, state), pause), state.aid)
 
-        return aids.reduce(control.repeat(lambda s: due(s)["help"], once, state), small.aid)
+    def checked(control: Control, state: State) -> State:
+        return run_check(control, setup, state, state.aid and state.aid.learned)
 
-    return control.repeat(lambda state: due(state)["any"], cycle, state)
+    large = aids.enlarge(state, room) if method.looks else state
+    return aids.reduce(control.repeat(lambda state: due(state)["any"], cycle, large), state.aid)
 
 
 def _due(setup: Setup, state: State, pause: Any) -> dict[str, jax.Array]:
-    going, looking = unfinished(setup, state, pause), state.is_in(Phase.LOOK)
-    helped = state.pace is not None and (looking | state.pace.aided) & ~state.is_in(*CHECKS)
-    checks = {phase.name: going & state.is_in(phase) for phase in CHECKS}
-    return {"any": going, "look": going & looking, "help": going & helped, **checks}
+    going = unfinished(setup, state, pause)
+    look, check = state.is_in(Phase.LOOK), state.is_in(Phase.CHECK)
+    aided = state.pace is not None and state.pace.aided & ~look & ~check
+    return {"any": going, "look": going & look, "aided": going & aided, "check": going & check}

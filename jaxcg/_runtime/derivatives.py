@@ -1,8 +1,9 @@
 """Derivatives of the solution, by the implicit function theorem.
 
 At a minimum the free variables' gradient is zero, so H dx = -(dg/dp) dp, and variables held by a
-bound move with it. The system is solved from Hessian-vector products. Every tangent is
-NaN if the minimisation failed, or if that solve does.
+bound move with it. The system is solved from Hessian-vector products. A run that ended at
+a limit is treated as if it had converged (Blondel et al. 2022). Every tangent is NaN if the
+minimisation failed in another way, or if that solve does.
 """
 
 import functools
@@ -15,12 +16,16 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
 from jaxcg._base import flow, modes, vectors
-from jaxcg._base.vectors import Vector, zero_where
+from jaxcg._base.status import Status, is_among
+from jaxcg._base.vectors import Vector
+from jaxcg._curvature import differences
+from jaxcg._curvature.operator import HessianOperator
+from jaxcg._curvature.solve import System
 from jaxcg._domain.base import Domain
-from jaxcg._objective import differences, hessian
 from jaxcg._objective.objective import Evaluation, Objective
 from jaxcg._precondition.base import Identity, Preconditioner
-from jaxcg._runtime.curvature import Curvature, Restriction
+
+_FAILURES = Status.LINE_SEARCH_FAILED, Status.NON_FINITE, Status.UNBOUNDED, Status.NO_MINIMUM
 
 
 class Problem(NamedTuple):
@@ -37,7 +42,7 @@ class Solution(NamedTuple):
 
 
 @jax.custom_jvp
-def differentiable(problem: Problem, solution: Solution, success: jax.Array) -> Solution:
+def differentiable(problem: Problem, solution: Solution, status: jax.Array) -> Solution:
     """`solution` itself, with its derivatives with respect to the problem's data."""
     return solution
 
@@ -50,30 +55,30 @@ def _rule(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
 
 
 def _tangents(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
-    problem, _, success = primals
+    problem, _, status = primals
     solution = differentiable(*primals)  # so that higher derivatives see x move
     objective, x, g = problem.objective, solution.x, vectors.conjugate(solution.jac)
     d_domain = jax.tree.map(_instantiated, tangents[0].domain)
     domain, moves = problem.domain, problem.domain.sensitivity(x, g, d_domain)
     build, data, d_data = _moving_part(objective, tangents[0].objective)
 
-    def free(v: Vector) -> Vector:
-        return domain.tangential(x, v if moves.held is None else zero_where(moves.held, v))
+    hessian = HessianOperator(objective=objective, domain=domain, x=x, g=g, eps=vectors.epsilon(x))
+    system = System.of(hessian, moves.held)
+    free = system.free
 
     def precondition(v: Vector) -> Vector:
         return free(problem.preconditioner.apply(None, x, v))
 
-    curvature = Curvature.at(objective, x, Restriction(domain=domain, g=g, free=free))
     changed: Callable[[Vector, Vector], Evaluation]
-    if hessian.has_forward_mode(objective, x):
+    if hessian.is_exact:
         changed = jax.linearize(lambda data, x: build(data).evaluate(x), data, x)[1]
     else:
-        changed = differences.push(build, data, x, curvature.roots)
+        changed = differences.push(build, data, x, system.roots)
 
     d_held, given = moves.motion, not isinstance(problem.preconditioner, Identity)
     push = changed(d_data, d_held)
     force = push.g if moves.force is None else vectors.add(push.g, moves.force)
-    d_free = free(curvature.solve(free(force), precondition if given else None))
+    d_free = free(system.solve(free(force), precondition if given else None))
     d_x = vectors.subtract(d_held, vectors.cast_like(d_free, x))
     moved = changed(d_data, d_x)
     # The free variables' gradient is zero, so f needs no linear solve.
@@ -84,7 +89,7 @@ def _tangents(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
     def void(leaf: Any) -> Any:
         if leaf.dtype == jax.dtypes.float0:
             return leaf
-        return leaf * jnp.where(success, 1, np.nan).astype(leaf.dtype)
+        return leaf * jnp.where(is_among(status, *_FAILURES), np.nan, 1).astype(leaf.dtype)
 
     return solution, jax.tree.map(void, tangent)
 

@@ -50,6 +50,7 @@ class Job:
             _x=state.x if x is None else x,
             _jac=summary.jac,
             _aux=summary.aux,
+            _on_bounds=summary.on_bounds,
             _frozen=self.frozen,
             _layout=self.layout,
             _aux_skeleton=self.setup.objective.aux_types()[0],

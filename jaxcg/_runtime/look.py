@@ -6,7 +6,7 @@
   more slowly than it did before, plain CG is first given the race, and if f falls more slowly too
   it is dropped.
 
-If a stop was refused for bad scaling, the preconditioner is needed: it is adopted and kept.
+A scaling that a refused stop has left is needed: it is measured afresh, but never dropped.
 
 A look that changes nothing leaves the iteration as it was, and the next comes much later.
 """
@@ -23,15 +23,15 @@ from jaxcg._base.vectors import Vector, select
 from jaxcg._core.pace import Pace
 from jaxcg._core.setup import Setup
 from jaxcg._core.state import Estimate, Phase, State
+from jaxcg._curvature.operator import has_forward_mode
 from jaxcg._domain.base import Domain
-from jaxcg._objective import hessian
 from jaxcg._precondition.learned import race
 from jaxcg._precondition.learned.choice import Kind, Learned
 from jaxcg._precondition.quasi_newton import Capacity
 from jaxcg._runtime.aid import Aid, empty_pairs
 from jaxcg._runtime.auto import Room
 from jaxcg._runtime.controls import Control
-from jaxcg._runtime.measuring import Found, Gauge, Gradient, most_products
+from jaxcg._runtime.measuring import Found, Gradient, Measurer, most_products
 
 # All tuned.
 _LEAST_WAIT = 10  # gradients from a change to the next look; that look's cost, if it is more
@@ -76,7 +76,7 @@ def look(
 ) -> State:
     """The host gives `gradient` if it evaluates f. A room that cannot grow is the state's own."""
     setup = setup.at(state)
-    if gradient is None and not hessian.has_forward_mode(setup.objective, state.x):
+    if gradient is None and not has_forward_mode(setup.objective, state.x):
 
         def gradient(point: Vector) -> Vector:
             return control.call(_gradient, setup, point, state.scale)
@@ -88,17 +88,17 @@ def look(
     memory = room.memory if aid is None or aid.pairs is None else aid.room.memory
     measures = (outlook.products >= most_products(state.x)) & ~outlook.regressed
     measures &= outlook.doubtful | ~outlook.current
-    measures &= (outlook.has_memory | outlook.needed | (not memory)) & learns
+    measures &= (outlook.has_memory | (not memory)) & learns
 
     def measure(control: Control, found: Found) -> Found:
-        gauge = Gauge.at(control, setup, state, room, gradient)
+        measurer = Measurer.at(control, setup, state, room, gradient)
         found = control.when(
-            ~outlook.doubtful, lambda c, f: gauge.learn(c, f, outlook.widest), found
+            ~outlook.doubtful, lambda c, f: measurer.learn(c, f, outlook.widest), found
         )
-        races = outlook.doubtful | outlook.needed | (~outlook.helped & (found.kind != Kind.NONE))
+        races = outlook.doubtful | (~outlook.helped & (found.kind != Kind.NONE))
         rival = outlook.fall / (1 << (found.depth.clip(_SHALLOW, _DEEP) - _SHALLOW))
         rival *= 1 + (_BURST - 1) * outlook.doubtful
-        return control.when(races, lambda c, f: gauge.race(c, f, rival), found)
+        return control.when(races, lambda c, f: measurer.race(c, f, rival), found)
 
     found = Found.at_first(aid.learned if aid else Learned.absent(), state.line.guess)
     if learns:
@@ -157,7 +157,7 @@ def _decide(state: State, verdict: _Verdict, *, memory: Capacity) -> State:
         verdict.changed,
     )
     pairs = jnp.int32(-1 if memory == "all" else memory)
-    restart, unhelped = changed | old.needed | (old.memory != pairs), old.kind == Kind.NONE
+    restart, unhelped = changed | (old.memory != pairs), old.kind == Kind.NONE
 
     unaided = old._replace(njev=njev, fall=pace.fall, g_g=pace.least_g_g, rate=pace.rate)
     taken = select(unhelped, unaided, old)._replace(

@@ -4,22 +4,20 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxcg._base import vectors
 from jaxcg._base.vectors import Vector
 from jaxcg._core.setup import Setup
 from jaxcg._core.state import State
-from jaxcg._objective import hessian
-from jaxcg._precondition.learned import banded, diagonal, multilevel, probing, race
+from jaxcg._curvature import equilibration
+from jaxcg._curvature.operator import HessianOperator, Operator
+from jaxcg._curvature.probing import Learner
+from jaxcg._precondition.learned import banded, multilevel, race
 from jaxcg._precondition.learned.choice import Kind, Learned
-from jaxcg._precondition.learned.probing import Learner, Site
 from jaxcg._precondition.learned.race import Race
 from jaxcg._runtime.auto import Room
 from jaxcg._runtime.controls import Control
-from jaxcg._runtime.stop.distance import drowning
 
 L = TypeVar("L", bound=Learner)
 Gradient = Callable[[Vector], Vector]
@@ -54,41 +52,40 @@ class Found(NamedTuple):
 
 def most_products(x: Vector) -> int:
     """For a spike, a scaling with all its levels, and a race."""
-    return 1 + diagonal.MOST_PRODUCTS + vectors.size(x).bit_length() + race.STEPS
+    return 1 + equilibration.MOST_PRODUCTS + vectors.size(x).bit_length() + race.STEPS
 
 
 @dataclasses.dataclass(frozen=True)
-class Gauge:
-    """The Hessian at one point."""
+class Measurer:
+    """Runs the learners and the race on the Hessian at one point."""
 
-    site: Site
-    multiply: Callable[[Vector], Vector]
+    hessian: HessianOperator
+    multiply: Operator
     room: Room
-    needed: Any  # each variable must get its scale, and the candidate need not win its race
-    opaque: bool  # the objective has no trace, which would show the shape of a flattened grid
+    needed: Any  # each variable must get its scale
 
     @classmethod
     def at(
         cls, control: Control, setup: Setup, state: State, room: Room, gradient: Gradient | None
-    ) -> "Gauge":
-        """With a `gradient` it takes differences, and evaluates x first."""
-        x, scale = state.x, state.scale
-        here = gradient and gradient(x)  # the state's may be interpolated, or differ by rounding
+    ) -> "Measurer":
+        """With a `gradient` it takes one-sided differences, and evaluates x first."""
+        hessian = setup.hessian(state).replace(seed=state.njev)
+        # The state's own gradient may be interpolated, or differ by rounding.
+        here = gradient and gradient(state.x)
 
         def multiply(v: Vector) -> Vector:
-            product = plain(v)
-            return control.call(_bend, site, v, product) if setup.domain.is_curved else product
-
-        def plain(v: Vector) -> Vector:
             if gradient is None:
-                return control.call(_product, setup, x, scale, v)
-            along = setup.domain, x, v, setup.limits.max_step
-            point, step = control.call(hessian.beside, *along, eps=setup.method.eps)
-            return control.call(hessian.difference, here, gradient(point), step)
+                return control.call(HessianOperator.product, hessian, v)
+            point, step = control.call(HessianOperator.beside, hessian, v)
+            return control.call(HessianOperator.difference, hessian, v, here, gradient(point), step)
 
-        site = Site(domain=setup.domain, x=x, g=state.g, seed=state.njev)
-        needed, opaque = control.read(state.pace.taken.needed), setup.objective is None
-        return cls(site=site, multiply=multiply, room=room, needed=needed, opaque=opaque)
+        needed = control.read(state.pace.taken.needed)
+        return cls(hessian=hessian, multiply=multiply, room=room, needed=needed)
+
+    @property
+    def opaque(self) -> bool:
+        """Whether the objective lacks a trace, which would show the shape of a flattened grid."""
+        return self.hessian.objective is None
 
     def learn(self, control: Control, found: Found, widest: Any) -> Found:
         """A band if there is one no wider than that, and otherwise a scaling."""
@@ -99,39 +96,32 @@ class Gauge:
             found = found._replace(width=width, apart=apart)
             narrow = (found.width > 0) & (found.width <= self.room.width) & (found.width <= widest)
             found = control.when(narrow, self._band, found)
-        found = control.when(~narrow, self._scaling, found)
-        return control.when(self.needed, self._hush, found)
+        return control.when(~narrow, self._scaling, found)
 
     def race(self, control: Control, found: Found, rival: Any) -> Found:
         candidate = found.learned.replace(kind=found.kind)
 
         def once(heat: Race) -> Race:
             opening = control.read(heat.spent) < 0  # then d is zero, and so is its product
-            product = control.when(~opening, lambda _, d: self.multiply(d), heat.d)
-            return control.call(_advance, self.site, heat, candidate, rival, product)
+            product = control.when(~opening, lambda _, d: self.multiply(d), heat.cg.d)
+            return control.call(_advance, self.hessian, heat, candidate, rival, product)
 
-        start = control.call(Race.start, self.site)
+        start = control.call(Race.start, self.hessian)
         heat = control.repeat(lambda heat: control.read(heat.going), once, start)
         won, count = control.read((heat.won, heat.spent))
-        return found._replace(
-            won=won | self.needed, first_step=heat.first_step, products=found.products + count
-        )
-
-    def _hush(self, control: Control, found: Found) -> Found:
-        weights = control.call(_hushed, self.site, found.learned.weights)
-        return found._replace(learned=found.learned.replace(weights=weights))
+        return found._replace(won=won, first_step=heat.first_step, products=found.products + count)
 
     def _band(self, control: Control, found: Found) -> Found:
         capacity = int(found.width) if self.room.grows else self.room.width
         shape = found.width, found.apart
         combs, found = self._run(control, banded.Combs.start, found, *shape, capacity=capacity)
-        weights, factor = control.call(banded.factorise, self.site, combs)
+        weights, factor = control.call(banded.factorise, self.hessian, combs)
         learned = found.learned.replace(weights=weights, factor=factor)
         return found._replace(learned=learned, kind=np.int32(Kind.BANDED))
 
     def _scaling(self, control: Control, found: Found) -> Found:
         found, shapes = self._diagonal(control, found), self.room.grids
-        if self.opaque and (shape := banded.grid_behind(self.site.x[0].size, int(found.width))):
+        if self.opaque and (shape := banded.grid_behind(self.hessian.x[0].size, int(found.width))):
             shapes = multilevel.choose([shape])
         if not shapes:
             return found
@@ -150,7 +140,7 @@ class Gauge:
 
     def _diagonal(self, control: Control, found: Found) -> Found:
         scales, found = self._run(
-            control, diagonal.Equilibration.start, found, found.learned.weights, self.needed
+            control, equilibration.Equilibration.start, found, found.learned.weights, self.needed
         )
         kind = control.read(scales.uneven) * np.int32(Kind.DIAGONAL)
         return found._replace(learned=found.learned.replace(weights=scales.weights), kind=kind)
@@ -160,37 +150,24 @@ class Gauge:
     ) -> tuple[L, Found]:
         def once(carry: tuple[L, Any]) -> tuple[L, Any]:
             learner, products = carry
-            probe = control.call(_ask, self.site, learner)
-            told = control.call(_tell, self.site, learner, probe, self.multiply(probe), donate=True)
+            probe = control.call(_ask, self.hessian, learner)
+            told = control.call(
+                _tell, self.hessian, learner, probe, self.multiply(probe), donate=True
+            )
             return told, products + 1
 
-        first = control.call(start, self.site, *args, **static), found.products
+        first = control.call(start, self.hessian, *args, **static), found.products
         learner, products = control.repeat(lambda carry: control.read(carry[0].going), once, first)
         return learner, found._replace(products=products)
 
 
-def _product(setup: Setup, x: Vector, scale: jax.Array, v: Vector) -> Vector:
-    return hessian.product(setup.objective, probing.off_zero(x), scale, v)
+def _ask(hessian: HessianOperator, learner: Learner) -> Vector:
+    return learner.probe(hessian)
 
 
-def _bend(site: Site, v: Vector, product: Vector) -> Vector:
-    return site.domain.bend(site.x, site.g, v, product)
+def _tell(hessian: HessianOperator, learner: L, probe: Vector, product: Vector) -> L:
+    return learner.absorb(hessian, probe, product)
 
 
-def _hushed(site: Site, weights: Vector) -> Vector:
-    slopes = tuple(map(abs, site.free(site.g)))
-    energy = tuple(g * jnp.sqrt(w) for g, w in zip(slopes, weights, strict=True))
-    loud = drowning(site.x, tuple(map(jnp.multiply, slopes, weights)), energy)
-    return tuple(map(probing.in_range, vectors.zero_where(loud, weights)))
-
-
-def _ask(site: Site, learner: Learner) -> Vector:
-    return learner.probe(site)
-
-
-def _tell(site: Site, learner: L, probe: Vector, product: Vector) -> L:
-    return learner.absorb(site, probe, product)
-
-
-def _advance(site: Site, heat: Race, *inputs: Any) -> Race:
-    return heat.advance(site, *inputs)
+def _advance(hessian: HessianOperator, heat: Race, *inputs: Any) -> Race:
+    return heat.advance(hessian, *inputs)

@@ -12,7 +12,7 @@ from jaxcg._base.vectors import Vector
 from jaxcg._core import history as histories
 from jaxcg._core.monitor import Monitor
 from jaxcg._core.setup import Setup
-from jaxcg._core.state import CHECKS, COUNTERS, Estimate, Phase, Signature, State, initial_state
+from jaxcg._core.state import COUNTERS, Estimate, Phase, Signature, State, initial_state
 from jaxcg._objective.objective import Evaluation
 from jaxcg._runtime.aid import recover
 from jaxcg._runtime.job import Job
@@ -113,20 +113,21 @@ def _revalidate(setup: Setup, state: State) -> State:
     found = setup.at(state).evaluate(point, state.scale, with_value=method.reads_values)
     ended = (state.status != Status.RUNNING) | _is_stale(setup, state, point, found)
     # The check that was due may belong to another tolerance.
-    ended |= state.is_in(*CHECKS) & (not method.confirms)
+    ended |= state.is_in(Phase.CHECK) & (not method.confirms)
     again, estimate = ended, state.estimate
     if not method.interpolates and estimate is not None:
         again, estimate = ended | state.is_estimate, None
     elif method.interpolates and estimate is None:
         estimate = Estimate.initial(state.scale.dtype)
     phase = jnp.where(state.status == Status.NON_FINITE, Phase.START.value, Phase.REFRESH.value)
-    monitor = Monitor.initial(state.scale.dtype, state.value.dtype, vectors.size(point))
-    inquiry = monitor.inquiry._replace(
-        due_at=monitor.inquiry.due_at + jnp.minimum(state.nit, NEVER - monitor.inquiry.due_at),
-        rescaled=state.monitor.inquiry.rescaled,
+    monitor = Monitor.initial(state.scale.dtype, state.value.dtype, point, setup)
+    due_at = monitor.termination.due_at
+    termination = monitor.termination._replace(
+        due_at=due_at + jnp.minimum(state.nit, NEVER - due_at),
+        rescaled=state.monitor.termination.rescaled,
     )
     monitor = monitor._replace(
-        inquiry=inquiry,
+        termination=termination,
         fallen=state.monitor.fallen,
         start_norm=state.monitor.start_norm,
         start_size=state.monitor.start_size,
@@ -135,11 +136,14 @@ def _revalidate(setup: Setup, state: State) -> State:
         record_value=state.value,
         record_g_g=state.direction.g_g,
     )
+    old = state.monitor
+    if (old.termination.probe is None) == method.checks:  # only one of the two calls makes checks
+        old = old._replace(termination=termination)
     return state.replace(
         next_scale=jnp.where(again, state.scale, state.next_scale),
         aux=found.aux,
         estimate=estimate,
-        monitor=vectors.select(ended, monitor, state.monitor),
+        monitor=vectors.select(ended, monitor, old),
         phase=jnp.where(again, phase, state.phase).astype(jnp.int32),
         status=jnp.full_like(state.status, Status.RUNNING),
         nfev=state.nfev - (ended & method.reads_values),

@@ -37,8 +37,16 @@ def unpack(state: State) -> State:
     return state.replace(packed=None, **_split(state.packed)) if state.packed else state
 
 
-def keeping_packed(setup: Any, state: State, *, stage: Callable[[Any, State], State]) -> State:
-    return pack(stage(setup, unpack(state)))
+def staged(
+    setup: Any, vectors: State, scalars: Any, *, stage: Callable[[Any, State], State]
+) -> State:
+    """Run a stage on a state that `apart` has split, so that only its vectors are donated."""
+    return pack(stage(setup, vectors.replace(**scalars)))
+
+
+def apart(state: State) -> tuple[State, dict[str, Any]]:
+    state = fetched(state)
+    return state.replace(**dict.fromkeys(SCALARS)), _scalars(state)
 
 
 def packed(state: State) -> State:
@@ -52,6 +60,14 @@ def unpacked(state: State) -> State:
         return state
     with jax.ensure_compile_time_eval():  # a result may first be read under a trace
         return state.replace(packed=None, **_separate(state.packed))
+
+
+def fetched(state: State) -> State:
+    """`unpacked` into NumPy, which compiles nothing. A program reads only what it needs."""
+    if not state.packed:
+        return state
+    scalars = dataclasses.replace(state.packed, arrays=jax.device_get(state.packed.arrays))
+    return state.replace(packed=None, **_split(scalars, list))
 
 
 def _scalars(state: State) -> dict[str, Any]:
@@ -71,8 +87,8 @@ def _joined(scalars: dict[str, Any]) -> Packed:
     return Packed(arrays=arrays, others=others, structure=structure, dtypes=dtypes)
 
 
-def _split(scalars: Packed) -> dict[str, Any]:
-    entries = {dtype: iter(xla.entries(array)) for dtype, array in scalars.arrays.items()}
+def _split(scalars: Packed, cut: Callable[[Any], Any] = xla.entries) -> dict[str, Any]:
+    entries = {dtype: iter(cut(array)) for dtype, array in scalars.arrays.items()}
     entries[""] = iter(scalars.others)
     return jax.tree.unflatten(scalars.structure, [next(entries[dtype]) for dtype in scalars.dtypes])
 

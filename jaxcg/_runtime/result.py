@@ -1,7 +1,6 @@
 """What a solve returns."""
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -15,11 +14,13 @@ from jaxcg._base.status import Status, first_of, succeeded
 from jaxcg._base.vectors import Vector
 from jaxcg._core import history as histories
 from jaxcg._core import stopping
+from jaxcg._core.monitor import can_be_named
 from jaxcg._core.setup import Setup
-from jaxcg._core.state import CHECKS, State
+from jaxcg._core.state import Phase, State
+from jaxcg._curvature.dense import each_entry
 from jaxcg._objective.objective import Evaluation
 from jaxcg._precondition.learned.choice import Kind
-from jaxcg._runtime.messages import explain
+from jaxcg._runtime.messages import Facts, explain, names_of
 from jaxcg._runtime.packing import unpacked
 
 _SHOWN = 6  # tuned: the entries of an array that fit on a line
@@ -39,6 +40,9 @@ class Summary(NamedTuple):
     gtol: jax.Array
     grad_norm: jax.Array
     history: histories.History | None
+    on_bounds: (
+        jax.Array
+    )  # a flag for each unknown; empty if there are no bounds, or too many to name
 
 
 def incomplete(setup: Setup, state: State) -> jax.Array:
@@ -81,7 +85,7 @@ def summarise(setup: Setup, state: State, found: Evaluation | None = None) -> Su
     status = first_of(
         (status != Status.RUNNING, status),
         # A check comes before the limit on steps, so only the budget can have held it back.
-        ((state.nit >= setup.limits.nit) & ~state.is_in(*CHECKS), Status.MAX_ITERATIONS),
+        ((state.nit >= setup.limits.nit) & ~state.is_in(Phase.CHECK), Status.MAX_ITERATIONS),
         (~stopping.affordable(setup, state), Status.MAX_EVALUATIONS),
     )
     return Summary(
@@ -96,7 +100,13 @@ def summarise(setup: Setup, state: State, found: Evaluation | None = None) -> Su
         gtol=gtol,
         grad_norm=norm,
         history=history,
+        on_bounds=_on_bounds(setup, state.x),
     )
+
+
+def _on_bounds(setup: Setup, x: Vector) -> jax.Array:
+    flags = setup.domain.flat.on_bounds(x) if can_be_named(x) else ()
+    return each_entry((1.0 * flag for flag in flags), x) != 0 if flags else jnp.zeros(0, bool)
 
 
 class _UnpackedWhenRead:
@@ -146,6 +156,7 @@ class Result:
     _x: Vector
     _jac: Vector
     _aux: tuple[jax.Array, ...]
+    _on_bounds: jax.Array
     _frozen: tuple[jax.Array, ...]
     _layout: Layout = dataclasses.field(metadata={"static": True})
     _aux_skeleton: Skeleton = dataclasses.field(metadata={"static": True})
@@ -185,9 +196,19 @@ class Result:
         if is_traced(self.status):
             return "The status is not known while tracing: return the result and read it outside."
 
-        monitor, tell = self.state.monitor, functools.partial(explain, kink=self._kink)
-        facts = self.status, monitor.loosened, monitor.inquiry.finding, monitor.inquiry.noise
-        return np.vectorize(tell, otypes=[object])(*facts)[()]
+        monitor, shape = self.state.monitor, np.shape(self.status)
+        last, probe = monitor.termination, monitor.termination.probe
+        none = np.zeros(shape), np.zeros(shape), np.zeros((*shape, 0))
+        found = (probe.distance, probe.flat, probe.undetermined) if probe else none
+        facts = self.status, monitor.loosened, last.finding, last.noise, *found, self._on_bounds
+        facts = jax.device_get(facts)
+        lane = tuple(jax.ShapeDtypeStruct(v.shape[len(shape) :], v.dtype) for v in self._x)
+        names = names_of(self._layout, lane) if any(flags.any() for flags in facts[-2:]) else []
+        messages = np.empty(shape, object)
+        for index in np.ndindex(shape):
+            own = Facts(*(np.asarray(fact)[index] for fact in facts))
+            messages[index] = explain(own, kink=self._kink, names=names)
+        return messages[()]
 
     @property
     @modes.shielded
@@ -207,7 +228,9 @@ class Result:
 
         none = np.zeros(np.shape(self.status), int)
         codes = (taken.kind, taken.memory) if taken else (none, none)
-        return np.vectorize(one, otypes=[object])(*codes, self.state.monitor.inquiry.rescaled)[()]
+        return np.vectorize(one, otypes=[object])(*codes, self.state.monitor.termination.rescaled)[
+            ()
+        ]
 
     @modes.shielded
     def __repr__(self) -> str:

@@ -44,7 +44,7 @@ def run_in_one_piece(job: Job, state: State, pause: Any, room: Room) -> Result:
         preconditioner=job.setup.preconditioner.initial,
     )
     if is_traced(problem):
-        solution = differentiable(problem, solution, summary.success)
+        solution = differentiable(problem, solution, summary.status)
     summary = summary._replace(fun=solution.fun, jac=solution.jac, aux=solution.aux)
     return job.result(state, summary, solution.x)
 

@@ -1,5 +1,7 @@
 """A method for `scipy.optimize.minimize`: its arguments, callbacks and result."""
 
+import dataclasses
+import functools
 import inspect
 import math
 from collections.abc import Callable
@@ -8,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from jaxcg._api.options import MAX_MEMORY, Options
-from jaxcg._api.scipy.objective import Differences, HostObjective, parallel_map
+from jaxcg._api.options import MAX_MEMORY, Options, norm_order
+from jaxcg._api.scipy.objective import EXTREME, Differences, HostObjective, parallel_map
 from jaxcg._api.scipy.stepper import Stepper
 from jaxcg._base import checks, modes
 from jaxcg._base.checks import NEVER
@@ -21,6 +23,7 @@ if TYPE_CHECKING:
 
 _GTOL, _STEPS_PER_VARIABLE, _C1, _C2 = 1e-5, 200, 1e-4, 0.4  # cited: the defaults of SciPy's CG
 _EPS = 2.0**-26  # cited, as above
+_STUCK = Status.LINE_SEARCH_FAILED, Status.PRECISION_LIMIT
 
 # Programs match on SciPy's numbers and on the opening words of its messages.
 _ENDINGS = {
@@ -63,7 +66,7 @@ def scipy_method(
     maxiter: float | None = None,
     c1: float | None = None,
     c2: float | None = None,
-    eps: Any = 2.0**-26,
+    eps: Any = _EPS,
     finite_diff_rel_step: Any = None,
     workers: Any = None,
     ftol: float | None = None,
@@ -92,14 +95,15 @@ def scipy_method(
         ftol: stop when a step lowers f by at most this share of max(|f|, 1).
         maxcor: L-BFGS-B's name for `memory`.
         maxls: the most trials on a line.
-        gtol: stop when the projected gradient's norm is at most this; by default `tol`, or 1e-5.
+        gtol: stop when the projected gradient's norm is at most this; by default `tol`. Given
+            neither it is 1e-5, with any very large or very small variable in units of its size.
         norm: the order of that norm; -inf is the least entry's size.
         maxiter: the most steps; by default 200 for each variable.
         c1, c2: constants for a strong Wolfe search. Given one, the other is SciPy's: c1=1e-4,
             c2=0.4. Given neither, the rule keeps its own search.
-        eps: the step of the forward differences that are used when there is no `jac`. SciPy does
-            not pass on "3-point" or "cs", so those too mean forward differences. If f returns
-            float32, the default is central differences with a longer step.
+        eps: the step of the forward differences that are used when there is no `jac`. If it is
+            not given, each step follows its variable's size, and if f returns float32 the
+            differences are central. SciPy does not pass on "3-point" or "cs".
         finite_diff_rel_step: a step relative to x, to use in place of `eps`.
         workers: a function like `map`, or a number of processes, to share those differences.
         disp: whether to print a summary. `iprint` has no effect, as in SciPy.
@@ -114,9 +118,11 @@ def scipy_method(
     _check_unused(constraints, hess, hessp, unknown)
     x = _starting_point(x0)
     lower, upper = _box(bounds, x.size)
+    eps = None if eps is _EPS else eps  # the default itself, and not a number that equals it
     gradient = _gradient_source(jac) or Differences.of(eps, finite_diff_rel_step, lower, upper)
     differences = gradient if isinstance(gradient, Differences) else None
     notify = None if callback is None else _notifier(callback)
+    tolerance_given = not (gtol is None and tol is None)
     gtol = next(value for value in (gtol, tol, _GTOL) if value is not None)
 
     host = modes.own(enable_x64=True, default_device=_host())
@@ -125,13 +131,14 @@ def scipy_method(
             fun, args if isinstance(args, tuple) else (args,), gradient, mapper
         )
         single = objective.is_single(np.clip(x, lower, upper))
-        if (
-            single
-            and differences
-            and finite_diff_rel_step is None
-            and np.all(eps is None or np.equal(eps, _EPS))
-        ):
-            objective.take_differences(differences := differences.for_single_precision())
+        small = np.ones_like(x)
+        if differences and differences.relative and finite_diff_rel_step is None:
+            differences = differences.for_single_precision() if single else differences
+            spare = _affordable_points(max_evals, maxfun, differences) - 1
+            small = objective.small_sizes(
+                np.clip(x, lower, upper), differences, spare * differences.calls
+            )
+            objective.take_differences(differences := differences._replace(least=small))
         options = Options(
             lower=None if np.all(lower == -np.inf) else lower,
             upper=None if np.all(upper == np.inf) else upper,
@@ -149,16 +156,37 @@ def scipy_method(
             else np.ceil(checks.real("maxiter", maxiter)),
             max_evals=_affordable_points(max_evals, maxfun, differences),
         )
-        stepper = Stepper(objective, x, options, np.float32 if single else np.float64)
-        path = [stepper.iterate()[0]] if return_all else None
-        early = _run(stepper, notify, path, None if ftol is None else checks.real("ftol", ftol))
-        (x, value), (status, slope) = stepper.iterate(), stepper.outcome()
+        path, nit, units = [np.clip(x, lower, upper)] if return_all else None, 0, np.ones_like(x)
+        ftol, dtype = (
+            None if ftol is None else checks.real("ftol", ftol),
+            np.float32 if single else np.float64,
+        )
+        for last in (tolerance_given, True):
+            left = _affordable_points(max_evals, maxfun, differences, objective.nfev)
+            limits = {"maxiter": options.maxiter - nit, "max_evals": max(left, 1)}
+            stepper = Stepper(objective, x, dataclasses.replace(options, **limits), dtype, units)
+            early = _run(stepper, notify, path, ftol)
+            (x, value), (status, slope) = stepper.iterate(), stepper.outcome()
+            nit, size = nit + stepper.nit, functools.partial(_size, x, slope, lower, upper, norm)
+            if status in _STUCK and size(1) <= gtol:
+                status = Status.CONVERGED
+            units = np.exp2(np.round(np.log2(np.where(abs(x) > EXTREME, abs(x), small))))
+            if last or early or status not in (Status.CONVERGED, *_STUCK):
+                break
+            if _affordable_points(max_evals, maxfun, differences, objective.nfev) < 1:
+                status = (
+                    Status.MAX_EVALUATIONS if size(units) > gtol and np.any(units != 1) else status
+                )
+                break
+            if size(units) <= gtol or np.all(units == 1):
+                status = Status.CONVERGED if size(units) <= gtol else status
+                break
 
     if differences:
         slope[~differences.free] = np.nan  # the bounds left no room to measure these
     code, message = _ENDINGS[early or status]
     result = OptimizeResult(x=x, fun=value, jac=slope, status=code, success=code == 0)
-    result.update(message=message, nit=stepper.nit, nfev=objective.nfev, njev=objective.njev)
+    result.update(message=message, nit=nit, nfev=objective.nfev, njev=objective.njev)
     if return_all:
         result.update(allvecs=path)
     if disp:
@@ -192,6 +220,12 @@ def _run(
             if 0 <= old - new <= ftol * max(abs(old), abs(new), 1):
                 return Status.FTOL_MET
     return None
+
+
+def _size(x: np.ndarray, slope: np.ndarray, lower: Any, upper: Any, norm: Any, units: Any) -> float:
+    """The norm of the projected gradient, with each variable in its units."""
+    held = ((x <= lower) & (slope > 0)) | ((x >= upper) & (slope < 0))
+    return float(np.linalg.norm(np.where(held, 0, slope * units), norm_order(norm, any_norm=True)))
 
 
 def _host() -> Any:
@@ -286,7 +320,9 @@ def _learning(preconditioner: Any, differences: Differences | None) -> Any:
     return False if preconditioner is None and differences else preconditioner
 
 
-def _affordable_points(max_evals: Any, maxfun: Any, differences: Differences | None) -> Any:
+def _affordable_points(
+    max_evals: Any, maxfun: Any, differences: Differences | None, spent: int = 0
+) -> Any:
     """How many values with gradients fit the limits. As in SciPy, `maxfun` always allows one."""
     each = 1 + (differences.calls if differences else 0)
     calls = checks.count("max_evals", NEVER if max_evals is None else max_evals, 1)
@@ -294,7 +330,7 @@ def _affordable_points(max_evals: Any, maxfun: Any, differences: Differences | N
         raise ValueError(f"max_evals is {calls}, but one finite-difference gradient needs {each}.")
     if maxfun is not None:
         calls = min(calls, max(checks.real("maxfun", maxfun), each))
-    return int(calls // each)
+    return int((calls - spent) // each)
 
 
 def _notifier(callback: Any) -> Callable[[np.ndarray, float], Any]:

@@ -16,6 +16,8 @@ from jaxcg._base import checks, modes
 
 _ROOT_EPS = float(np.finfo(float).eps) ** 0.5  # derived: it balances rounding and truncation
 _SINGLE_STEP = float(np.finfo(np.float32).eps) ** (1 / 3)  # derived: the same, if central
+EXTREME = 2.0**10  # tuned on fits in SI units: a variable this far from one needs its own units
+_NUDGE = 0.01  # derived: if f feels this share by its cube, a difference keeps four digits
 
 
 class Differences(NamedTuple):
@@ -26,6 +28,7 @@ class Differences(NamedTuple):
     lower: np.ndarray
     upper: np.ndarray
     central: bool = False
+    least: Any = 1.0  # the size below which a step of our own no longer follows its variable
 
     @classmethod
     def of(cls, eps: Any, rel_step: Any, lower: np.ndarray, upper: np.ndarray) -> "Differences":
@@ -54,10 +57,11 @@ class Differences(NamedTuple):
     def targets(self, x: np.ndarray) -> list[np.ndarray]:
         """The values to which each variable in turn is moved, inside the bounds."""
         if self.central:
-            step = _SINGLE_STEP * np.maximum(abs(x), 1)
+            step = _SINGLE_STEP * np.maximum(abs(x), self.least)
             return [np.clip(x + side * step, self.lower, self.upper) for side in (1, -1)]
         step = self.step * x if self.relative else self.step
-        step = np.where(x + step == x, np.copysign(_ROOT_EPS * np.maximum(abs(x), 1), x), step)
+        own = np.copysign(_ROOT_EPS * np.maximum(abs(x), self.least), x)
+        step = np.where(x + step == x, own, step)
         wanted = x + step
         ahead, behind = (np.clip(v, self.lower, self.upper) for v in (wanted, x - step))
         return [np.where((ahead == wanted) | (abs(ahead - x) >= abs(behind - x)), ahead, behind)]
@@ -89,6 +93,25 @@ class HostObjective:
         dtype = getattr(value, "dtype", np.dtype(float))
         return isinstance(dtype, np.dtype) and dtype.kind in "fV" and dtype.itemsize <= 4
 
+    def small_sizes(self, x0: np.ndarray, differences: Differences, calls: float) -> np.ndarray:
+        """The size of each variable that starts tiny and matters at that size, and else one.
+
+        A start of 1e-9 may be a length in metres, or may only stand for zero. A trial tells which,
+        if so many `calls` allow one for each.
+        """
+        tiny = np.flatnonzero((x0 != 0) & (abs(x0) < 1 / EXTREME) & differences.free)
+        sizes = np.ones_like(x0)
+        if 0 < tiny.size <= calls and self._first:
+            nudged = differences._replace(
+                step=np.full_like(x0, _NUDGE), relative=True, central=False
+            )
+            with modes.callers():
+                values = self._values_beside(x0, nudged.targets(x0)[0], tiny)
+            self.nfev, here = self.nfev + tiny.size, _scalar(self._first[0])
+            matters = tiny[abs(values - here) > _NUDGE**3 * abs(here)]
+            sizes[matters] = abs(x0[matters])
+        return sizes
+
     def take_differences(self, differences: Differences) -> None:
         self._gradient = differences
 
@@ -118,13 +141,14 @@ class HostObjective:
             gradient = self._gradient(x.copy(), *self._args)
         return value, _vector(gradient, x.size)
 
+    def _values_beside(self, x: np.ndarray, targets: np.ndarray, which: np.ndarray) -> np.ndarray:
+        x64 = jax.enable_x64.value
+        moved = functools.partial(_value_beside, self._fun, self._args, x, targets, x64)
+        return np.fromiter(self._mapper(moved, which.tolist()), float, which.size)
+
     def _difference(self, differences: Differences, x: np.ndarray, value: float) -> np.ndarray:
-        free, x64 = np.flatnonzero(differences.free), jax.enable_x64.value
-        ends = []
-        for targets in differences.targets(x):
-            moved = functools.partial(_value_beside, self._fun, self._args, x, targets, x64)
-            values = np.fromiter(self._mapper(moved, free.tolist()), float, free.size)
-            ends.append((targets[free], values))
+        free = np.flatnonzero(differences.free)
+        ends = [(to[free], self._values_beside(x, to, free)) for to in differences.targets(x)]
         (ahead, high), (behind, low), *_ = *ends, (x[free], value)
         self.nfev += differences.calls
         gradient = np.zeros_like(x)

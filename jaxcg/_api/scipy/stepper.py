@@ -1,5 +1,6 @@
 """The one iteration, driven from the host one evaluation at a time."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from jaxcg._api.options import Options, make_setup
 from jaxcg._api.scipy.objective import HostObjective
+from jaxcg._base import checks
 from jaxcg._base.checks import NEVER
 from jaxcg._base.pytrees import split
 from jaxcg._base.status import Status
@@ -33,12 +35,25 @@ class _Next(NamedTuple):
 
 
 class Stepper:
-    """While it is `running`, each `advance` takes in one more evaluation. It needs x64."""
+    """While it is `running`, each `advance` takes in one more evaluation. It needs x64.
+
+    The solver sees each variable in its `units`, which are powers of two so that no digit is lost.
+    """
 
     def __init__(
-        self, objective: HostObjective, x0: np.ndarray, options: Options, value_dtype: Any
+        self,
+        objective: HostObjective,
+        x0: np.ndarray,
+        options: Options,
+        value_dtype: Any,
+        units: Any = 1.0,
     ) -> None:
-        layout, x, _ = split(x0)
+        layout, x, _ = split(x0 / units)
+        sides = {"lower": options.lower, "upper": options.upper}
+        scaled = {name: side / units for name, side in sides.items() if side is not None}
+        if options.max_step is not None:
+            scaled["max_step"] = checks.real("max_step", options.max_step) / np.max(units)
+        options, self._units = dataclasses.replace(options, **scaled), units
         setup = make_setup(options, layout=layout, x=x, value_dtype=value_dtype, fused=True)
         self._setup, self._programs = jax.device_put(setup), programs_for(setup, x0.size)
         self._objective = objective
@@ -62,16 +77,16 @@ class Stepper:
 
     def iterate(self) -> tuple[np.ndarray, float]:
         """A copy of the last accepted point, and f there."""
-        return np.array(self._state.x[0]), self.value
+        return np.asarray(self._state.x[0]) * self._units, self.value
 
     def outcome(self) -> tuple[Status, np.ndarray]:
         """The status, and the gradient at the last accepted point."""
         summary = self._call(summarise)
-        return Status(int(summary.status)), np.array(summary.jac[0])
+        return Status(int(summary.status)), np.asarray(summary.jac[0]) / self._units
 
     def _evaluate(self, point: Vector) -> tuple[np.float64, np.ndarray]:
-        value, gradient = self._objective(np.asarray(point[0]))
-        return np.float64(value), gradient
+        value, gradient = self._objective(np.asarray(point[0]) * self._units)
+        return np.float64(value), gradient * self._units
 
     def _call(self, function: Callable[..., Any], *args: Any, **static: Any) -> Any:
         setup, state = self._setup, self._state

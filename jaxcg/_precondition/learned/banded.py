@@ -15,9 +15,10 @@ import numpy as np
 
 from jaxcg._base import flow, vectors
 from jaxcg._base.vectors import Vector, join, split_like
-from jaxcg._precondition.learned import cyclic, probing
+from jaxcg._curvature import probing
+from jaxcg._curvature.operator import HessianOperator
+from jaxcg._precondition.learned import cyclic
 from jaxcg._precondition.learned.grids import Grid
-from jaxcg._precondition.learned.probing import Site
 
 Factor = tuple[jax.Array, jax.Array]  # from `cyclic`, and whether the components are apart
 
@@ -68,24 +69,24 @@ class Spikes(NamedTuple):
     going: jax.Array
 
     @classmethod
-    def start(cls, site: Site) -> "Spikes":
+    def start(cls, hessian: HessianOperator) -> "Spikes":
         return cls(width=jnp.int32(0), apart=jnp.bool_(False), going=jnp.bool_(True))
 
-    def _distance(self, site: Site) -> jax.Array:
+    def _distance(self, hessian: HessianOperator) -> jax.Array:
         """From each entry to the nearest spike."""
-        size = vectors.size(site.x)
+        size = vectors.size(hessian.x)
         period = _PATTERN if size > _PATTERN / _WIDEST else 1
         places = (int(share * size) // period * period + i for i, share in enumerate(_SPIKES))
         index = jnp.arange(size, dtype=jnp.int32)
         return functools.reduce(jnp.minimum, (abs(index - place) for place in places))
 
-    def probe(self, site: Site) -> Vector:
-        return split_like(self._distance(site) == 0, site.g)
+    def probe(self, hessian: HessianOperator) -> Vector:
+        return split_like(self._distance(hessian) == 0, hessian.g)
 
-    def absorb(self, site: Site, probe: Vector, product: Vector) -> "Spikes":
+    def absorb(self, hessian: HessianOperator, probe: Vector, product: Vector) -> "Spikes":
         reach, components = (
-            jnp.where(join(product) != 0, self._distance(site), 0),
-            _components(site.x),
+            jnp.where(join(product) != 0, self._distance(hessian), 0),
+            _components(hessian.x),
         )
         apart = jnp.all(reach % components == 0) if components > 1 else jnp.bool_(False)
         width = jnp.max(reach) // jnp.where(apart, components, 1)
@@ -101,8 +102,10 @@ class Combs(NamedTuple):
     spent: jax.Array  # products
 
     @classmethod
-    def start(cls, site: Site, width: jax.Array, apart: jax.Array, *, capacity: int) -> "Combs":
-        band = jnp.zeros((capacity + 1, vectors.size(site.x)), vectors.scalar_dtype(site.x))
+    def start(
+        cls, hessian: HessianOperator, width: jax.Array, apart: jax.Array, *, capacity: int
+    ) -> "Combs":
+        band = jnp.zeros((capacity + 1, vectors.size(hessian.x)), vectors.scalar_dtype(hessian.x))
         return cls(band=band, width=width + 0, apart=apart | False, spent=jnp.int32(0))
 
     @property
@@ -112,10 +115,10 @@ class Combs(NamedTuple):
     def _places_past_a_tooth(self) -> jax.Array:
         return (jnp.arange(self.band.shape[1], dtype=jnp.int32) - self.spent) % (2 * self.width + 1)
 
-    def probe(self, site: Site) -> Vector:
-        return _as_vector(self._places_past_a_tooth() == 0, site.g, self.apart)
+    def probe(self, hessian: HessianOperator) -> Vector:
+        return _as_vector(self._places_past_a_tooth() == 0, hessian.g, self.apart)
 
-    def absorb(self, site: Site, probe: Vector, product: Vector) -> "Combs":
+    def absorb(self, hessian: HessianOperator, probe: Vector, product: Vector) -> "Combs":
         offset, index = _indices(self.band)
         hit = (self._places_past_a_tooth()[None] == offset) & (offset <= self.width)
         band = jnp.where(hit & (offset <= index), _in_order(product, self.apart)[None], self.band)
@@ -126,17 +129,17 @@ def _indices(band: jax.Array) -> tuple[jax.Array, ...]:
     return tuple(jax.lax.broadcasted_iota("int32", band.shape, axis) for axis in (0, 1))
 
 
-def factorise(site: Site, combs: Combs) -> tuple[Vector, Factor]:
+def factorise(hessian: HessianOperator, combs: Combs) -> tuple[Vector, Factor]:
     """The inverse diagonal, and the factor of the band once it is scaled to a unit diagonal."""
     band, apart = combs.band, combs.apart
     (curvature,) = probing.mend((abs(band[0]),))
     root = jax.lax.rsqrt(curvature)
     # A variable that the domain holds is cut loose from its neighbours.
-    free = root * (_in_order(site.unheld(_as_vector(root, site.g, apart)), apart) != 0)
+    free = root * (_in_order(hessian.unheld(_as_vector(root, hessian.g, apart)), apart) != 0)
     offset, index = _indices(band)
     band = band * free[None] * free[jnp.maximum(index - offset, 0)]
     band = band.at[0].set(jnp.where(probing.is_known(abs(band[0])), band[0], 1))
-    weights = tuple(leaf.real for leaf in _as_vector(1 / curvature, site.g, apart))
+    weights = tuple(leaf.real for leaf in _as_vector(1 / curvature, hessian.g, apart))
     return weights, (_shifted_factor(band), apart)
 
 

@@ -12,8 +12,9 @@ import numpy as np
 from jaxcg._base import flow, vectors
 from jaxcg._base.status import first_of
 from jaxcg._base.vectors import Vector
+from jaxcg._curvature import probing
 from jaxcg._precondition.base import Fixed, Preconditioned, Step
-from jaxcg._precondition.learned import banded, cyclic, multilevel, probing
+from jaxcg._precondition.learned import banded, cyclic, multilevel
 from jaxcg._precondition.learned.multilevel import Levels, Shapes
 
 

@@ -15,9 +15,9 @@ import jax.numpy as jnp
 from jaxcg._base import vectors
 from jaxcg._base.signs import random_signs
 from jaxcg._base.vectors import Vector
-from jaxcg._precondition.learned import probing
+from jaxcg._curvature import probing
+from jaxcg._curvature.operator import HessianOperator
 from jaxcg._precondition.learned.grids import Grid, Shape
-from jaxcg._precondition.learned.probing import Site
 
 # For each leaf that is taken for a grid: an empty array of shape (0, *the grid's), which may not be
 # the leaf's own, and then the weights of the coarser places in its pyramid.
@@ -105,20 +105,20 @@ class Coarsening(NamedTuple):
     going: jax.Array
 
     @classmethod
-    def start(cls, site: Site, weights: Vector, *, shapes: Shapes) -> "Coarsening":
+    def start(cls, hessian: HessianOperator, weights: Vector, *, shapes: Shapes) -> "Coarsening":
         return cls(
-            levels=blank(site.x, shapes),
+            levels=blank(hessian.x, shapes),
             finest=tuple(map(_Finest.of, _grids(shapes), smoothed(weights, shapes=shapes))),
             level=jnp.int32(1),
             gained=jnp.bool_(False),
             going=jnp.bool_(True),
         )
 
-    def probe(self, site: Site) -> Vector:
+    def probe(self, hessian: HessianOperator) -> Vector:
         def leaf(index: int, grid: Grid | None, zeros: jax.Array) -> jax.Array:
             if grid is None:
                 return zeros
-            seed = probing.seed_for(site, -self.level, index)
+            seed = hessian.seed_for(-self.level, index)
             signs = (
                 (self.level == grid.level(place)) * random_signs(v, seed) + 0 * v
                 for place, v in enumerate(self.levels[index][1:], 1)
@@ -127,12 +127,12 @@ class Coarsening(NamedTuple):
             return (self.finest[index].unit * shape).reshape(zeros.shape)
 
         grids = _grids(shapes_of(self.levels))
-        leaves = map(leaf, range(len(grids)), grids, probing.real_zeros(site.x))
-        return site.free(vectors.cast_like(tuple(leaves), site.g))
+        leaves = map(leaf, range(len(grids)), grids, probing.real_zeros(hessian.x))
+        return hessian.free(vectors.cast_like(tuple(leaves), hessian.g))
 
-    def absorb(self, site: Site, probe: Vector, product: Vector) -> "Coarsening":
+    def absorb(self, hessian: HessianOperator, probe: Vector, product: Vector) -> "Coarsening":
         shapes = shapes_of(self.levels)
-        parts = _grids(shapes), self.finest, self.levels, probe, site.free(product)
+        parts = _grids(shapes), self.finest, self.levels, probe, hessian.free(product)
         levels, shares = zip(*map(self._weigh, *parts), strict=True)
         gains, early = jnp.max(jnp.stack(shares)) > _REGION, self.level < _FIRST_VERDICT
         return self._replace(

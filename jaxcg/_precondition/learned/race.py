@@ -8,8 +8,9 @@ import jax.numpy as jnp
 
 from jaxcg._base import vectors
 from jaxcg._base.vectors import Vector, dot
+from jaxcg._curvature.linear_cg import LinearCG
+from jaxcg._curvature.operator import HessianOperator
 from jaxcg._precondition.base import Preconditioner
-from jaxcg._precondition.learned.probing import Site
 
 STEPS = 4  # tuned
 # All tuned. A candidate wins if it gains as much as so many of the run's own recent steps,
@@ -19,11 +20,9 @@ _HALFWAY, _HOPEFUL = 1, 1.5  # it is given up after that product if it has gaine
 
 
 class Race(NamedTuple):
-    """Each `advance` takes in the Hessian times `d`. The first, with `d` zero, only sets out."""
+    """Each `advance` takes in the Hessian times `cg.d`. The first, with that zero, sets out."""
 
-    residual: Vector
-    d: Vector
-    r_z: jax.Array
+    cg: LinearCG
     first_r_z: jax.Array
     gain: jax.Array
     first_step: jax.Array
@@ -32,12 +31,10 @@ class Race(NamedTuple):
     going: jax.Array
 
     @classmethod
-    def start(cls, site: Site) -> "Race":
-        zero = functools.partial(jnp.zeros, (), vectors.scalar_dtype(site.x))
+    def start(cls, hessian: HessianOperator) -> "Race":
+        zero = functools.partial(jnp.zeros, (), vectors.scalar_dtype(hessian.x))
         return cls(
-            residual=site.free(site.g),
-            d=vectors.zeros_like(site.x),
-            r_z=zero(),
+            cg=LinearCG.start(hessian.free(hessian.g))._replace(v=()),  # only the gain counts
             first_r_z=zero(),
             gain=zero(),
             first_step=zero(),
@@ -47,29 +44,27 @@ class Race(NamedTuple):
         )
 
     def advance(
-        self, site: Site, candidate: Preconditioner, rival: jax.Array, product: Vector
+        self, hessian: HessianOperator, candidate: Preconditioner, rival: jax.Array, product: Vector
     ) -> "Race":
         """`rival` is the fall in f that a step of the run now brings."""
-        product, opening, first = site.free(product), self.spent < 0, self.spent == 0
-        curvature = dot(self.d, product)
+        product, opening, first = hessian.free(product), self.spent < 0, self.spent == 0
+        old, curvature = self.cg, dot(self.cg.d, product)
         # Where the model has no minimum only the first direction counts, by its curvature's size.
-        length = self.r_z / abs(curvature)
+        length = old.r_z / abs(curvature)
         length = jnp.where(jnp.isfinite(length) & (first | (curvature > 0)), length, 0)
-        gain = self.gain + length * self.r_z / 2
-        residual = vectors.move(self.residual, -length, product)
-        z = site.free(candidate.apply(None, site.x, residual))
-        r_z = dot(residual, z)
-        solved = (r_z < _SOLVED * self.first_r_z) & (gain > _SOLVING * rival)
+        gain = self.gain + length * old.r_z / 2
+        cg = old.advance(product, length)
+        cg = cg.turn(hessian.free(candidate.apply(None, hessian.x, cg.residual)))
+        solved = (cg.r_z < _SOLVED * self.first_r_z) & (gain > _SOLVING * rival)
         won = ~opening & (solved | (gain > _OUTRIGHT * rival))
-        sound = (opening | (curvature > 0)) & (r_z > 0) & jnp.isfinite(r_z)
+        sound = (opening | (curvature > 0)) & (cg.r_z > 0) & jnp.isfinite(cg.r_z)
         sound &= (self.spent < _HALFWAY) | (gain > _HOPEFUL * rival)
-        size = vectors.max_abs(site.x)  # where f is nearly flat the model's minimum may be far off
-        longest = jnp.where(size > 0, size / vectors.max_abs(self.d), jnp.inf)
+        # Where f is nearly flat, the model's minimum may be far off.
+        size = vectors.max_abs(hessian.x)
+        longest = jnp.where(size > 0, size / vectors.max_abs(old.d), jnp.inf)
         return Race(
-            residual=residual,
-            d=vectors.move(z, jnp.where(opening, 0, r_z / self.r_z), self.d),
-            r_z=r_z,
-            first_r_z=jnp.where(opening, r_z, self.first_r_z),
+            cg=cg,
+            first_r_z=jnp.where(opening, cg.r_z, self.first_r_z),
             gain=gain,
             first_step=jnp.where(first, jnp.fmin(length, longest), self.first_step),
             spent=self.spent + 1,

@@ -15,12 +15,6 @@ _STEP_POWER = 1 / 3  # derived: of eps; it balances a central difference's error
 PRECISION_POWER = 1 - _STEP_POWER
 
 
-def product(objective: Objective, x: Vector, v: Vector, roots: Vector) -> Vector:
-    """The Hessian times v. `roots` are the variables' scales, up to a common factor."""
-    step = _step_along(x, v, roots)
-    return _central(lambda t: objective.evaluate(vectors.move(x, t, v)).g, step)
-
-
 def push(
     build: Callable[[Vector], Objective], data: Vector, x: Vector, roots: Vector
 ) -> Callable[[Vector, Vector], Evaluation]:
@@ -41,8 +35,8 @@ def push(
             moved = build(vectors.move(data, step, d_data))
             return floats(moved.evaluate(vectors.move(x, step, d_x)))
 
-        steps = (_step_along((a,), (b,), (abs(a),)) for a, b in zip(data, d_data, strict=True))
-        return _central(at, jnp.min(jnp.stack([_step_along(x, d_x, roots), *steps])))
+        steps = (step_along((a,), (b,), (abs(a),)) for a, b in zip(data, d_data, strict=True))
+        return central(at, jnp.min(jnp.stack([step_along(x, d_x, roots), *steps])))
 
     def backward(weights: Evaluation) -> Any:
         def pulled(point: Vector, weights: Evaluation) -> Any:
@@ -57,8 +51,8 @@ def push(
             vectors.conjugate(weights.g),
             floats(blank)._replace(value=blank.value + 1),
         )
-        step = _step_along(x, along, roots)
-        bent = _central(lambda t: pulled(vectors.move(x, t, along), of_value), step)
+        step = step_along(x, along, roots)
+        bent = central(lambda t: pulled(vectors.move(x, t, along), of_value), step)
         return jax.tree.map(jnp.add, bent, pulled(x, weights))
 
     def linear(d_data: Vector, d_x: Vector) -> Evaluation:
@@ -100,8 +94,11 @@ def _unknown_slope(v: jax.Array) -> jax.Array:
 _unknown_slope.defjvp(lambda primals, tangents: (jnp.zeros_like(primals[0]), np.nan * tangents[0]))
 
 
-def _step_along(x: Vector, v: Vector, roots: Vector) -> jax.Array:
-    """It moves x by a small share of its size, in the units of `roots`; inf if v is zero."""
+def step_along(x: Vector, v: Vector, roots: Vector, share: Any = None) -> jax.Array:
+    """It moves x by a small share of its size, both plainly and in the units of `roots`.
+
+    It is inf if v is zero.
+    """
 
     def size(u: Vector) -> jax.Array:
         pairs = zip(u, roots, strict=True)
@@ -109,10 +106,15 @@ def _step_along(x: Vector, v: Vector, roots: Vector) -> jax.Array:
 
     plain = jnp.where(vectors.max_abs(x) > 0, vectors.max_abs(x), 1) / vectors.max_abs(v)
     step = size(x) / size(v)
-    return vectors.epsilon(x) ** _STEP_POWER * jnp.where((step > 0) & (step < jnp.inf), step, plain)
+    share = usual_share(x) if share is None else share
+    return share * jnp.where(step > 0, jnp.minimum(step, plain), plain)
 
 
-def _central(function: Callable[[jax.Array], Any], step: jax.Array) -> Any:
+def usual_share(x: Vector) -> float:
+    return float(vectors.epsilon(x) ** _STEP_POWER)
+
+
+def central(function: Callable[[jax.Array], Any], step: jax.Array) -> Any:
     step = jnp.where(step < jnp.inf, step, 1)
     both = jax.lax.map(function, jnp.stack([step, -step]))  # compiled once
     return jax.tree.map(lambda v: (v[0] - v[1]) / (2 * step).astype(v.dtype), both)

@@ -1,32 +1,13 @@
 """What the learners share. Each asks for one product at a time, so a host loop can drive it too."""
 
-from typing import Any, NamedTuple, Protocol, Self
+from typing import Any, Protocol, Self
 
 import jax
 import jax.numpy as jnp
 
 from jaxcg._base import vectors
-from jaxcg._base.signs import random_signs
 from jaxcg._base.vectors import Vector
-from jaxcg._domain.base import Domain
-
-_JITTER = 64  # tuned: in rounding units
-
-
-class Site(NamedTuple):
-    """Where the Hessian is taken."""
-
-    domain: Domain
-    x: Vector
-    g: Vector
-    seed: jax.Array
-
-    def free(self, v: Vector) -> Vector:
-        return self.domain.tangent(self.x, self.g, v)
-
-    def unheld(self, v: Vector) -> Vector:
-        """With zeros for the variables that cannot move at all."""
-        return self.domain.flat.tangent(self.x, self.g, v)
+from jaxcg._curvature.operator import HessianOperator
 
 
 class Learner(Protocol):
@@ -35,26 +16,10 @@ class Learner(Protocol):
     @property
     def going(self) -> jax.Array: ...
 
-    def probe(self, site: Site) -> Vector:
+    def probe(self, hessian: HessianOperator) -> Vector:
         """The next vector to multiply by the Hessian."""
 
-    def absorb(self, site: Site, probe: Vector, product: Vector) -> Self: ...
-
-
-def off_zero(x: Vector) -> Vector:
-    """JAX finds no curvature in `abs(z) ** 2` at a complex zero, as between equal neighbours."""
-
-    def leaf(z: jax.Array) -> jax.Array:
-        info = jnp.finfo(z.dtype)
-        return z + (_JITTER * float(info.eps) * abs(z) + float(info.tiny) ** 0.5) * random_signs(
-            z, 0
-        )
-
-    return tuple(leaf(z) if z.dtype.kind == "c" else z for z in x)
-
-
-def seed_for(site: Site, count: Any, leaf: int) -> jax.Array:
-    return (site.seed + count) * len(site.x) + leaf
+    def absorb(self, hessian: HessianOperator, probe: Vector, product: Vector) -> Self: ...
 
 
 def real_zeros(x: Vector) -> Vector:

@@ -1,0 +1,1 @@
+"""Whether a success can be trusted: valleys, regressions, saddles and flat directions."""

@@ -1,1 +1,0 @@
-"""The default stop: a small gradient proposes it, and the curvature must confirm it."""

@@ -1,0 +1,1 @@
+"""The default stop: a small gradient proposes it, and Newton's step decides."""

@@ -1,0 +1,188 @@
+"""The two ends of a check: how it sets out, and what the run does about its verdict."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxcg._base import vectors
+from jaxcg._base.checks import NEVER
+from jaxcg._base.status import Finding, Status, first_of, is_among
+from jaxcg._base.vectors import largest, select
+from jaxcg._core import history, stopping
+from jaxcg._core.monitor import FAR
+from jaxcg._core.setup import Setup
+from jaxcg._core.state import Estimate, Phase, State
+from jaxcg._curvature import equilibration, probing
+from jaxcg._curvature.operator import PRICE
+from jaxcg._stopping import distance
+from jaxcg._stopping.measurement import (
+    Measurement,
+    Point,
+    Restart,
+    Stage,
+    first_stage,
+    is_solved_by_cg,
+)
+from jaxcg._stopping.verdict import Evidence, Verdict, decide
+
+_TIGHTER = 1e-3  # tuned on the units benchmark: the share of the gradient for the next proposal
+_ROUTINE = 20  # tuned on CUTEst: steps until the next check, beyond the last one's cost
+
+
+def begin(setup: Setup, state: State) -> Measurement:
+    """Balance the Hessian, and choose the first stage."""
+    method, old = setup.method, state.monitor.termination
+    zero, no, none = jnp.zeros_like(state.scale), jnp.bool_(False), jnp.int32(0)
+    point = Point.of(setup, state, tuple(leaf + 1 for leaf in probing.real_zeros(state.x)))
+    uneven, finite, products = no, ~no, none
+    if is_solved_by_cg(setup, vectors.size(state.x)) or not point.hessian.is_exact:
+        most = jnp.minimum(point.evaluations_left() // PRICE, equilibration.MOST_PRODUCTS)
+        scales = equilibration.equilibrate(point.hessian, most=most)
+        (roots, uneven), products = scales.roots(), scales.spent
+        roots = vectors.zero_where(tuple(~jnp.isfinite(row) for row in scales.rows), roots)
+        point = Point.of(setup, state, roots).after(products)
+        finite = largest(point.hessian.unheld(tuple(1.0 * (r == 0) for r in point.roots))) == 0
+
+    # The last probe stands if f has fallen by no more than that check foresaw.
+    foreseen = 4 * old.energy**2 + method.noise * abs(state.value) + old.noise
+    stands = (old.probe.distance <= FAR) & (old.value - state.value <= foreseen)
+    probe, sizes = old.probe._replace(trusted=old.probe.trusted & stands), point.sizes()
+    shrunk = sizes.plain <= distance.tolerance(method.eps) ** 0.5 * state.monitor.start_size
+    shrunk &= (sizes.plain > 0) & (method.confirms and not setup.domain.is_curved)
+    grows = old.passed & (-2 * vectors.dot(point.g, point.x) > point.value) & method.confirms
+    evidence = Evidence(finished=False, distance=jnp.inf, receding=old.receding)
+    vector = vectors.zeros_like(point.x)
+    return Measurement(
+        stage=first_of(
+            # Under vmap, the lanes that propose no stop pass through here too.
+            (~state.is_in(Phase.CHECK) | (state.status != Status.RUNNING), Stage.DONE),
+            (shrunk, Stage.ORIGIN),
+            (grows, Stage.OUTWARD),
+            otherwise=first_stage(setup, state, probe),
+        ),
+        roots=point.roots,
+        uneven=uneven,
+        finite=finite,
+        sizes=sizes,
+        vector=vector,
+        restart=Restart(count=none, softness=zero, limit=none),
+        stopped=tuple(root < 0 for root in point.roots) if setup.domain.flat.stops else (),
+        curvature=zero,
+        impurity=zero,
+        length=zero + 1,
+        gradient=zero,
+        measured=no,
+        step=vector if method.dense else (),
+        factor=state.preconditioner.factor if method.rescales else None,
+        products=products,
+        trials=none,
+        probe=probe,
+        termination=old._replace(probe=None),
+        evidence=Evidence(*(_strong(entry, zero) for entry in evidence)),
+    )
+
+
+def conclude(setup: Setup, state: State, work: Measurement) -> tuple[State, jax.Array]:
+    """The state with which the run ends or goes on, and whether it is to keep the scaling."""
+    point, method, evidence = Point.of(setup, state, work.roots), setup.method, work.evidence
+    left = point.evaluations_left(work.products, work.trials)
+    broke = ~evidence.finished & (left < PRICE * (vectors.size(state.x) if method.dense else 1))
+    verdict, old = decide(evidence), work.termination
+    cause = first_of((old.ending == Status.RUNNING, Status.PRECISION_LIMIT), otherwise=old.ending)
+    success = is_among(verdict, Verdict.CONVERGED, Verdict.NOISE_LIMITED)
+    status = first_of(
+        (success, Status.CONVERGED),
+        (verdict == Verdict.NO_MINIMUM, Status.NO_MINIMUM),
+        (verdict == Verdict.STUCK, cause),
+        (broke, Status.MAX_EVALUATIONS),
+        (verdict == Verdict.UNFINISHED, Status.MAX_ITERATIONS),
+    )
+    leaves, refused = (verdict == v for v in (Verdict.LEAVE, Verdict.REFUSED))
+    steps = refused & method.takes_newton
+    keeps = steps & work.uneven & method.learns
+
+    state = _counted(method.reads_values, state, work)
+    norm = largest(point.g) if method.norm == math.inf else vectors.norm(point.g, method.norm)
+    norm /= state.scale
+    lower = work.gradient / state.scale
+    # Near the end each Newton step is checked. Before that, the run's own steps get a turn.
+    polishing = steps & evidence.proposed & (work.probe.distance <= FAR)
+    wait = _ROUTINE + jnp.where(leaves, state.njev, work.products // 4)
+    wait = jnp.where(polishing, 1, jnp.maximum(wait, 2 * vectors.size(state.x) * method.rescales))
+    # A proposal stands until it is decided, if the run can take Newton's steps to decide it.
+    stands = evidence.proposed & (method.takes_newton | ~(leaves | refused))
+    due = method.steps_when_slow | (stands & (leaves | refused))
+    ending = first_of((stands, cause))
+    tightened = jnp.where(refused & old.passed, _TIGHTER * norm, old.tightened)
+    termination = old._replace(
+        ending=ending,
+        tightened=jnp.where(success | leaves, jnp.inf, tightened),
+        due_at=jnp.where(due, state.nit + jnp.minimum(wait, NEVER - state.nit), NEVER),
+        rescaled=old.rescaled | (steps & work.measured & method.rescales),
+        finding=first_of(
+            (verdict == Verdict.NOISE_LIMITED, Finding.NOISE),
+            (~evidence.finished & evidence.proposed, Finding.UNFINISHED),
+            (work.uneven & ~success & (not (method.learns or method.rescales)), Finding.SCALE),
+            otherwise=Finding.NOTHING,
+        ),
+        probe=work.probe._replace(
+            trusted=work.probe.trusted & ~leaves,
+            softness=jnp.where(leaves, 0, work.probe.softness),
+            distance=jnp.where(verdict == Verdict.CHECK_AGAIN, 0, work.probe.distance),
+        ),
+    )
+    # Once a search along the gradient has failed, one along Newton's step is the last hope.
+    hopeful = state.monitor.with_new_hope()._replace(hopeless=state.monitor.hopeless & ~leaves)
+    monitor = select(steps | leaves, hopeful, state.monitor)
+    # The start may have been a saddle, with no gradient to be relative to.
+    start_norm = jnp.where(leaves, jnp.maximum(monitor.start_norm, lower), monitor.start_norm)
+    monitor = monitor._replace(termination=termination, start_norm=start_norm)
+    # A success reports the gradient that was found to be small enough.
+    wider = success & (norm > stopping.threshold(setup, monitor, state.value))
+    monitor = monitor._replace(loosened=jnp.where(wider, norm, 0))
+
+    phase = first_of(
+        (status != Status.RUNNING, Phase.ADOPT),
+        (leaves, Phase.SETTLE),
+        (steps, Phase.REFRESH),
+        (refused, Phase.ADOPT),
+        otherwise=Phase.CHECK,
+    )
+    state = _aimed(setup, state, work, steps).replace(monitor=monitor, status=status, phase=phase)
+    if method.rescales:
+        memory = state.preconditioner
+        renewed = memory._replace(factor=work.factor, pairs=memory.pairs.forget(jnp.bool_(True)))
+        state = state.replace(preconditioner=select(steps & work.measured, renewed, memory))
+    return state, keeps
+
+
+def _aimed(setup: Setup, state: State, work: Measurement, steps: jax.Array) -> State:
+    """For the step `work.vector` as its direction. A pass at x starts the search along it."""
+    d = work.vector
+    # The first trial moves no variable by more than the size of x, unless trials have gone further.
+    size = jnp.maximum(work.sizes.plain, state.monitor.x_size)
+    first = jnp.fmin(jnp.where(size > 0, size, 1) / largest(d), 1)
+    first = jnp.where(work.length > 1, work.length, first)
+    d_d = vectors.dot(d, d)
+    line = state.line._replace(guess=first, reach=first, length=jnp.sqrt(d_d))
+    return state.replace(
+        direction=state.direction._replace(d_d=d_d),
+        line=select(steps, line, state.line),
+        search=state.search._replace(step=jnp.ones_like(first)),
+        estimate=state.estimate and Estimate.initial(first.dtype),
+    )
+
+
+def _counted(reads_values: bool, state: State, work: Measurement) -> State:
+    nfev = (state.nfev + reads_values * work.products + work.trials).astype(jnp.int32)
+    njev = (state.njev + PRICE * work.products + work.trials).astype(jnp.int32)
+    entries = {"nfev": (True, nfev), "njev": (True, njev)}
+    record = state.history and history.record(state.history, state.nit, **entries)
+    return state.replace(nfev=nfev, njev=njev, history=record)
+
+
+def _strong(entry: Any, like: jax.Array) -> jax.Array:
+    """With a type of its own, as a loop's carry needs."""
+    return jnp.asarray(entry, like.dtype if isinstance(entry, float) else jnp.result_type(entry))

@@ -1,0 +1,154 @@
+"""Newton's step against the tolerances: the distance of each variable, and the decrease in f."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxcg._base import vectors
+from jaxcg._base.status import Status, first_of
+from jaxcg._base.vectors import Vector, dot, largest, select
+from jaxcg._core import stopping
+from jaxcg._core.monitor import FAR, LEVEL
+from jaxcg._core.setup import Setup
+from jaxcg._core.state import State
+from jaxcg._curvature.operator import FLAT_UNITS
+from jaxcg._stopping.measurement import Measurement, Point, Sizes, Stage
+from jaxcg._stopping.verdict import STUCK_SLACK
+
+# The promise of docs/stopping.md, as shares of a variable's size. Both were tuned on the units
+# benchmark, to be within reach of a run whose condition number is 1e3 in balanced units.
+_DOUBLE_TOLERANCE, _SINGLE_TOLERANCE = 1e-5, 3e-4
+_NOISY_TOLERANCE = 0.03  # tuned on fits through an adaptive ODE solver
+_UNMOVED = 2  # derived: rounding units; a shorter step may round to none
+
+
+def tolerance(eps: float) -> float:
+    return _DOUBLE_TOLERANCE if vectors.is_double(eps) else max(_SINGLE_TOLERANCE, _UNMOVED * eps)
+
+
+def allowed_steps(point: Point, sizes: Sizes, *, loose: bool = False) -> Vector:
+    """The most that each variable may still have to go: a share of its own size.
+
+    One whose answer is zero has no size. It may instead be small beside the largest variable, if it
+    is so in the user's units, in balanced units and in its gradient. A run that is stuck is judged
+    more `loose`ly: without the gradient, and with the rounding of a sum of squares allowed for.
+    """
+    state, shares = point.state, [tolerance(eps) for eps in point.units()]
+    slope = stopping.threshold(point.setup, state.monitor, state.value) * state.scale
+    slope = jnp.fmax(slope, max(shares) * sizes.largest * (sizes.largest / sizes.plain))
+    floor = FLAT_UNITS * point.setup.method.eps * jnp.sqrt(point.value)
+
+    def leaf(share: float, x: Any, g: Any, root: Any) -> jax.Array:
+        beside = max(shares) * jnp.minimum(sizes.plain, sizes.largest * root)
+        beside = beside + floor * root if loose else jnp.where(abs(g) <= slope, beside, 0)
+        return jnp.maximum(share * abs(x), beside).astype(root.dtype)
+
+    return tuple(map(leaf, shares, point.x, point.g, point.roots))
+
+
+def allowed_decrement(point: Point, sizes: Sizes) -> jax.Array:
+    """A share of x's size can be far too much where x is large only through its offset."""
+    size = jnp.maximum(point.value, point.scaled(point.state.monitor.fallen))
+    share = tolerance(point.setup.method.eps)
+    return jnp.maximum(share * share * size, FLAT_UNITS**2 * sizes.rounding)
+
+
+def goals(point: Point, work: Measurement) -> tuple[jax.Array, jax.Array]:
+    """In balanced units: an error too small to matter, and a step that is surely too long."""
+    pairs = zip(allowed_steps(point, work.sizes), point.movable, strict=True)
+    least = 1 / largest(jnp.where(root > 0, root / allowed, 0) for allowed, root in pairs)
+    by_decrement = jnp.sqrt(work.probe.softness * allowed_decrement(point, work.sizes))
+    most = work.sizes.x_x + vectors.size(point.x) * work.sizes.largest**2
+    return jnp.minimum(least, by_decrement) / 2, tolerance(point.setup.method.eps) * jnp.sqrt(most)
+
+
+def reachable(point: Point, step: Vector) -> tuple[Vector, Vector]:
+    """The part of a step that the domain allows, and the variables that it stops short."""
+    domain, x = point.setup.domain.flat, point.x
+    # A variable at an L1 penalty's zero may leave it only on the side where f falls.
+    allowed = vectors.scale(-1, domain.feasible(x, point.state.g, vectors.scale(-1, step)))
+    allowed = tuple(jnp.where(g == 0, s, a) for g, s, a in zip(point.g, step, allowed, strict=True))
+    end = domain.retract(x, 1, allowed)
+    stops = tuple(b != a + s for a, b, s in zip(x, end, step, strict=True))
+    return vectors.subtract(end, x), stops
+
+
+def assess(setup: Setup, state: State, work: Measurement) -> Measurement:
+    """Measure Newton's step, compare it with the last check's, and choose any trials."""
+    point, method = Point.of(setup, state, work.roots).after(work.products), setup.method
+
+    def movable(x: jax.Array, step: jax.Array) -> jax.Array:
+        """A variable that cannot move would still drown the others' slopes in the line search."""
+        least = _UNMOVED * float(jnp.finfo(x.dtype).eps) * abs(x)
+        return jnp.where((abs(step) > least) & jnp.isfinite(step), step, 0)
+
+    def in_tolerances(point: Point, *, loose: bool) -> jax.Array:
+        reach = reachable(point, step)[0] if setup.domain.flat.stops else step
+        pairs = zip(reach, allowed_steps(point, work.sizes, loose=loose), strict=True)
+        return largest(jnp.where(s == 0, 0, abs(s) / allowed) for s, allowed in pairs)
+
+    step = tuple(map(movable, state.x, work.vector))
+    decrement = jnp.maximum(-along(point.g, step) / 2, 0)
+    distance = in_tolerances(point, loose=False)
+    loose_distance = in_tolerances(point.after(distance), loose=True)
+    allowed, share = allowed_decrement(point, work.sizes), tolerance(method.eps)
+    work, stalled = _compared(point, work, decrement, loose_distance)
+
+    # A run that takes no Newton steps has shown by its stall that its own bring nothing.
+    old = work.termination
+    patience = jnp.where(method.takes_newton & (old.ending != Status.LINE_SEARCH_FAILED), 2, 1)
+    stuck = stalled & (old.fruitless >= patience)
+    # Where the curvature is not finite, or half precision hides it, the gradient must pass.
+    blind = ~work.finite | (vectors.is_half(method.eps) & work.probe.flat)
+    # f has levelled off if its gradient passes, or if it has all but stopped changing.
+    level = old.passed | (decrement <= LEVEL * point.value)
+    stage = first_of(
+        (((distance <= 1) & (decrement <= allowed)) | (not method.confirms), Stage.DONE),
+        (stuck, Stage.NOISE),
+        (level & (loose_distance * share > FAR), Stage.BEYOND),
+        otherwise=Stage.DONE,
+    )
+    slack = STUCK_SLACK if vectors.is_half(method.eps) else 1  # its tolerance is wide already
+    return work._replace(
+        stage=stage, vector=step, probe=work.probe._replace(distance=loose_distance * share)
+    ).finding(
+        proposed=method.confirms & (old.passed | (stalled & ~blind)),
+        distance=distance,
+        decrement=jnp.where(decrement > 0, decrement / allowed, 0),
+        stuck=stuck,
+        loose_distance=slack * loose_distance,
+        noisy_distance=loose_distance * share / _NOISY_TOLERANCE,
+        flat=work.probe.flat,
+    )
+
+
+def along(g: Vector, moved: Vector) -> jax.Array:
+    """Their inner product. A slope may be infinite on a bound, where nothing moves."""
+    return dot(vectors.zero_where(tuple(leaf == 0 for leaf in moved), g), moved)
+
+
+def _compared(
+    point: Point, work: Measurement, decrement: jax.Array, distance: jax.Array
+) -> tuple[Measurement, jax.Array]:
+    """Record whether the run has made progress since the last check, and say if it has stalled.
+
+    Progress is a lower f or a smaller decrement. Once next to nothing is left to gain, only a
+    shorter distance counts, and a run without that has stalled however its gradient falls.
+    """
+    state, method, old = point.state, point.setup.method, work.termination
+    energy = jnp.sqrt(decrement) * jax.lax.rsqrt(state.scale)
+    slight = tolerance(method.eps) ** 2 * jnp.minimum(abs(state.value), state.monitor.fallen)
+    slight *= method.confirms
+    doubt = jnp.maximum(method.noise * abs(state.value), 2 * old.noise)
+    gainless = energy * energy < slight
+    closer = jnp.where(gainless, distance < work.probe.nearest / 2, energy < old.energy / 2)
+    paid = closer | (state.value < old.value - jnp.maximum(doubt, slight))
+    energy, nearest = select(paid, (energy, distance), (old.energy, work.probe.nearest))
+    termination = old._replace(
+        value=jnp.minimum(state.value, old.value),
+        energy=energy,
+        fruitless=jnp.where(paid, 0, old.fruitless + 1),
+    )
+    work = work._replace(termination=termination, probe=work.probe._replace(nearest=nearest))
+    return work, (old.ending != Status.RUNNING) | (gainless & ~paid)

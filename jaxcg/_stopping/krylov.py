@@ -1,0 +1,270 @@
+"""The two linear solves of a check, which share one loop and so one Hessian product.
+
+The probe minimises v'Hv from a random v. Linear CG removes only the parts of v that have positive
+curvature, so if v vanishes there is no flat or falling direction, and the solve's softness bounds
+the inverse of the least curvature. If v does not vanish, what is left of it is flat.
+
+The second solve is for Newton's step. The probe's softness turns its residual into a bound on its
+error, and keeps it from following the gradient's noise along a flat direction.
+
+A solve is `start`, `advance` for as long as it is `going`, and `finish`. All its vectors are
+balanced, and Newton's right side is divided by its largest entry.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxcg._base import flow, vectors
+from jaxcg._base.status import first_of
+from jaxcg._base.vectors import Vector, dot, largest, select, times
+from jaxcg._core.setup import Setup
+from jaxcg._core.state import State
+from jaxcg._curvature.linear_cg import LinearCG
+from jaxcg._curvature.operator import FLAT_UNITS, PRICE
+from jaxcg._stopping import distance
+from jaxcg._stopping.measurement import (
+    SOLVES,
+    Measurement,
+    Point,
+    Restart,
+    Stage,
+    is_proposed,
+    masked,
+    squared,
+)
+
+# Derived: the probe's part along any one direction is a standard normal number, so this is about
+# the chance that a lone flat or falling direction is missed.
+_VANISHED = 1e-3
+# Tuned on the stop's own families.
+_ACCURACY = 1e-2  # of a Newton step that is too long anyway
+_SOFTER = 4  # times the probe's softness, at which Newton's solve has seen all that the probe did
+_LEAST_PRODUCTS = 200  # a solve may take these, or as many products as the run has had gradients
+_REVIEW = 4  # tuned on lasso problems: products before the bounds are first reviewed
+
+
+class Solve(NamedTuple):
+    cg: LinearCG
+    going: Any
+    over: Any  # it has converged, or met a direction that is not positive
+    holds: Any  # the next step is a unit one along `cg.d`, from zero to where the solve starts
+    bent: Any  # the last direction was not positive, to rounding
+    curvature: Any  # along it
+    first_norm: Any  # of the probe's v
+    norm: Any
+    least_residual: Any  # relative to that
+    softness: Any  # the probe's
+    weight: Any  # of the run's preconditioner
+    goal: Any  # an error that is small enough, whatever the step
+    long: Any  # a step of this norm is surely too long
+    products: Any
+    limit: Any
+
+
+def start(setup: Setup, state: State, work: Measurement) -> Solve:
+    point = Point.of(setup, state, work.roots).after(work.products)
+    hessian, probing, fresh = point.hessian, work.is_in(Stage.PROBE), work.restart.count == 0
+    unit, zero = work.sizes.force, jnp.zeros_like(state.scale)
+    b = vectors.scale(jnp.where(probing | (unit == 0), 0, -1 / unit), point.forces())
+    random = hessian.tangential(hessian.replace(seed=work.trials).signs(-1))
+    d = select(fresh, times(tuple(map(jnp.sign, point.movable)), random), work.vector)
+    goal, long = distance.goals(point, work)
+    affordable = point.evaluations_left(work.products, work.trials) // PRICE
+    limit = work.products + jnp.minimum(_allowance(setup, state)[0], affordable)
+    limit, idle = jnp.where(fresh, limit, work.restart.limit), ~probing & (unit == 0)
+    return Solve(
+        cg=LinearCG.start(b)._replace(d=d, softness=work.restart.softness),
+        going=work.is_in(*SOLVES) & ~idle & (work.products < limit),
+        over=idle,
+        holds=probing | ~fresh,
+        bent=jnp.bool_(False),
+        curvature=zero,
+        first_norm=zero,
+        norm=zero,
+        least_residual=zero + jnp.inf,
+        softness=work.probe.softness + 0,
+        weight=work.probe.weight + 0,
+        goal=goal / unit,
+        long=long / unit,
+        products=work.products + 0,
+        limit=limit,
+    )
+
+
+def advance(
+    setup: Setup, state: State, work: Measurement, solve: Solve, most: Any, aid: Any
+) -> Solve:
+    """By at most so many products. `aid` applies the run's preconditioner, if it has one."""
+    point, last = Point.of(setup, state, work.roots), solve.products + most
+
+    def once(solve: Solve) -> Solve:
+        return _iterate(point.after(solve.products) if work.stopped else point, work, solve, aid)
+
+    return flow.while_loop(lambda solve: solve.going & (solve.products < last), once, solve)
+
+
+def finish(setup: Setup, state: State, work: Measurement, solve: Solve) -> Measurement:
+    """Hand on what the solve has found, or have it start again from its iterate."""
+    point = Point.of(setup, state, work.roots).after(solve.products)
+    cg, probing, stopped = solve.cg, work.is_in(Stage.PROBE), work.stopped
+    # Rounding errors are relative to the vector from which the probe set out.
+    remains = probing & solve.over & (solve.norm > _VANISHED)
+    again = remains & ~solve.bent & (solve.norm < solve.first_norm / 2)
+    flat, finite = remains & ~again, jnp.isfinite(solve.norm + solve.curvature)
+    if stopped:
+        v, stopped, changed = _reviewed(point, work, solve)
+        cg, again = cg._replace(v=v), again | changed
+    unfinished = ~solve.over & ~again
+
+    # The first d to curve down barely does so, while v has lost its stiff parts and may do better.
+    v_h_v, v_v, d_d = -dot(cg.v, cg.residual), squared(cg.v), squared(cg.d)
+    takes_d = flat & solve.bent & (solve.curvature / d_d < v_h_v / v_v)
+    curvature, size = select(takes_d, (solve.curvature, d_d), (v_h_v, v_v))
+    downward = flat & (curvature < -FLAT_UNITS * point.hessian.precision * size)
+    unit = jnp.where(probing, 1, work.sizes.force)
+    scales = tuple(jnp.where(again, 1, unit * root) * finite for root in point.movable)
+
+    tried = flat & is_proposed(state) & setup.method.confirms
+    trusted = jnp.where(probing, ~unfinished & (tried | ~remains), work.probe.trusted)
+    # Far from the answer no probe is made, so the bound grows with what the solves meet.
+    grown = cg.softness * (~probing & ~trusted & ~again)
+    return work._replace(
+        stage=first_of(
+            (again, work.stage),
+            (setup.method.dense & (unfinished | ~finite), Stage.DENSE),
+            (tried, Stage.SIDES),
+            (probing, Stage.NEWTON),
+            otherwise=Stage.ASSESS,
+        ),
+        vector=vectors.cast_like(masked(scales, select(takes_d, cg.d, cg.v)), cg.v),
+        restart=Restart(
+            count=jnp.where(again, work.restart.count + 1, 0),
+            softness=jnp.where(again & probing, cg.softness, 0),
+            limit=solve.limit,
+        ),
+        stopped=tuple(flag & again for flag in stopped),
+        curvature=jnp.where(downward, curvature, 0),
+        impurity=solve.softness * solve.least_residual,
+        finite=work.finite & finite,
+        products=solve.products,
+        probe=work.probe._replace(
+            softness=jnp.fmax(jnp.fmax(solve.softness, grown), 1),
+            weight=solve.weight,
+            trusted=trusted,
+            flat=jnp.where(probing, flat, work.probe.flat),
+        ),
+    ).finding(
+        finished=trusted & ~unfinished,
+        exhausted=work.evidence.exhausted | (unfinished & _allowance(setup, state)[1]),
+    )
+
+
+def _allowance(setup: Setup, state: State) -> tuple[jax.Array, jax.Array]:
+    """The products for one solve, and whether that is the most that any check will get."""
+    if setup.method.dense:  # beyond this the whole Hessian is cheaper
+        return jnp.int32(vectors.size(state.x) // 2), jnp.bool_(False)
+    most = jnp.maximum(setup.limits.nit, _LEAST_PRODUCTS)
+    return jnp.clip(state.njev, _LEAST_PRODUCTS, most), state.njev >= most
+
+
+def _iterate(point: Point, work: Measurement, solve: Solve, aid: Any) -> Solve:
+    hessian, probing, holds = point.hessian, work.is_in(Stage.PROBE), solve.holds
+    z, stretch, weight = _preconditioned(point, work, solve, aid)
+    cg = solve.cg.turn(z, hold=holds)
+    product = hessian.product(times(point.movable, cg.d), point.roots)
+    product = hessian.tangential(
+        masked(point.after(cg.r_z).movable if work.stopped else point.roots, product)
+    )
+
+    rounding, curvature = FLAT_UNITS * hessian.precision, dot(cg.d, product)
+    bent = ~holds & ~(curvature > rounding * squared(cg.d))
+    exact, spare = cg.r_z / curvature, (_SOFTER * solve.softness - cg.softness) / cg.d_at_zero
+    cut = bent | (~probing & ~holds & ~(exact < spare))
+    length = jnp.where(cut, jnp.where(probing, 0, spare), jnp.where(holds, 1, exact))
+    cg = cg.advance(product, length)
+    norm, residual = jnp.sqrt(squared(cg.v)), jnp.sqrt(squared(_unstopped(work, cg.residual)))
+
+    first_norm = jnp.where(holds, norm, solve.first_norm)
+    probed = (norm <= _VANISHED) | (residual <= rounding * first_norm)
+    error = solve.softness * stretch * residual
+    solved = (error <= solve.goal) | ((error <= _ACCURACY * norm) & (norm > solve.long))
+    over = jnp.where(probing, probed, solved | (residual <= rounding * norm))
+    over |= cut | ~jnp.isfinite(residual)
+    going = ~over & (solve.products + 1 < solve.limit)
+    if work.stopped:
+        # The reviews come early and often, so that variables stop in about the order of arrival.
+        due = ~probing & ((solve.products - work.products) % (_REVIEW + work.restart.count) == 0)
+        going &= ~(
+            due
+            & ~holds
+            & (largest(1.0 * f for f in _stops(point.after(residual), work, cg.v)[1]) > 0)
+        )
+    # Past its least residual the probe chases rounding errors, which say nothing of the curvature.
+    better = probing & ((residual < solve.least_residual * norm) | (norm <= _VANISHED))
+    return solve._replace(
+        cg=cg,
+        going=going,
+        over=over,
+        holds=jnp.bool_(False),
+        bent=bent,
+        curvature=curvature,
+        first_norm=first_norm,
+        norm=norm,
+        least_residual=jnp.where(better, residual / norm, solve.least_residual),
+        softness=jnp.where(better, cg.softness, solve.softness),
+        weight=weight,
+        products=solve.products + 1,
+    )
+
+
+def _preconditioned(
+    point: Point, work: Measurement, solve: Solve, aid: Any
+) -> tuple[Vector, Any, jax.Array]:
+    """The residual times the sum of the identity and the run's own preconditioner.
+
+    The identity keeps a variable from being overlooked by a preconditioner that has gone stale.
+    The run's is weighted so that it inverts the Hessian on the probe's first vector. This also
+    returns the factor by which the residual is lengthened, and that weight.
+    """
+    r = _unstopped(work, solve.cg.residual)
+    if aid is None:
+        return r, 1, solve.weight
+    z = point.hessian.tangential(point.balanced(aid(point.balanced(r))))
+    z = _unstopped(work, masked(tuple(map(jnp.sign, point.movable)), z))
+    fitted = abs(solve.curvature) / dot(r, z)
+    first = work.is_in(Stage.PROBE) & (solve.cg.softness == 0) & jnp.isfinite(fitted)
+    z = vectors.move(r, weight := jnp.where(first, fitted, solve.weight), z)
+    return z, jnp.sqrt(squared(z) / squared(r)), weight
+
+
+def _unstopped(work: Measurement, v: Vector) -> Vector:
+    return vectors.zero_where(work.stopped, v) if work.stopped else v
+
+
+def _stops(point: Point, work: Measurement, v: Vector) -> tuple[Vector, Vector, Vector]:
+    """The part of v that the domain allows, the variables that it newly stops, and all of them."""
+    scales = vectors.scale(work.sizes.force, point.movable)
+    reach, stops = distance.reachable(point, times(scales, v))
+    new = tuple(stop & ~old for stop, old in zip(stops, work.stopped, strict=True))
+    return tuple(map(jnp.divide, reach, scales)), new, stops
+
+
+def _reviewed(point: Point, work: Measurement, solve: Solve) -> tuple[Vector, Vector, jax.Array]:
+    """Hold each variable where a bound or an L1 penalty stops its step.
+
+    This is a primal-dual active set method (Hintermüller, Ito and Kunisch 2002). Without it, a step
+    that is cut short in one variable would climb the wall of a narrow valley. A variable is let go
+    only once the others are solved for, since until then its residual means little. This returns
+    the step, the variables that are held, and whether those have changed.
+    """
+    cg, old = solve.cg, work.stopped
+    due = work.is_in(Stage.NEWTON) & (solve.products < solve.limit)
+    pushed = tuple(v + flag * r for v, flag, r in zip(cg.v, old, cg.residual, strict=True))
+    reach, new, stops = _stops(point, work, pushed)
+    settled = solve.over & (largest(1.0 * flag for flag in new) == 0)
+    stopped = select(settled, stops, tuple(map(jnp.logical_or, old, new)))
+    changed = largest(1.0 * (a != b) for a, b in zip(old, stopped, strict=True)) > 0
+    v = select(due, tuple(map(jnp.where, new, reach, cg.v)), cg.v)
+    return v, stopped, due & (changed | ~solve.over)
