@@ -13,7 +13,9 @@ from bench.gpu import report as gpu
 from bench.hard import report as hard
 from bench.papers import __main__ as papers
 from bench.peers import LABELS, PEERS, SMALL
+from bench.pinned import __main__ as pinned
 from bench.speed import summary as speed
+from bench.stops import __main__ as stops
 from bench.store import RESULTS, Record, Store
 from bench.tables import cell, geometric_mean, table, with_tables
 from bench.units import __main__ as units
@@ -25,6 +27,7 @@ _KEYS = {
     "speed": ("section", "problem", "dtype", "n"),
     "hard": ("section", "problem", "side"),
     "units": ("section", "problem", "dtype"),
+    "stops": stops.KEY,
     "domains": ("section", "problem", "n"),
 }
 _NEEDS = {
@@ -37,7 +40,7 @@ _NEEDS = {
 
 def _saved(benchmark: str, section: str = "") -> list[Record]:
     records = Store(RESULTS / f"{benchmark}.jsonl", key=_KEYS[benchmark]).records().values()
-    return [record for record in records if section in ("", record["section"])]
+    return [record for record in records if section in ("", record.get("section"))]
 
 
 def _rule(name: str, entry: Entry) -> list[str]:
@@ -94,12 +97,19 @@ def _headlines() -> str:
             f"right in {share('jaxcg', 'right')}",
             f"L-BFGS-B claims a wrong answer in {share('L-BFGS-B', 'false')}",
         ],
+        [
+            "Valleys, saddles and flat directions",
+            "right in {:.0%}, with {} false claims".format(*stops.totals(_saved("stops"), "jaxcg")),
+            "L-BFGS-B is right in {:.0%}, with {}".format(
+                *stops.totals(_saved("stops"), "L-BFGS-B")
+            ),
+        ],
         _problems_solved(f"of over {SMALL} unknowns", large),
         _problems_solved(f"of up to {SMALL}", small),
         _problems_solved("with bounds", cutest.part("bounded")),
         [
             "Vectors held",
-            f"{cell(held['auto'])}, and more while it learns",
+            f"{cell(held['auto'])}, and more while it learns or checks a stop",
             f"optax.lbfgs holds {held['optax_lbfgs']}",
         ],
         ["First call, which compiles", "; ".join(waits), "optax.lbfgs"],
@@ -118,6 +128,10 @@ def make(name: str) -> str:
             return hard.render(_saved("hard"))
         case ["units"]:
             return units.render(_saved("units"))
+        case ["stops"]:
+            return stops.render(_saved("stops"))
+        case ["pinned"]:
+            return pinned.render(list(pinned.store_in(RESULTS).records().values()))
         case ["domains"]:
             return domains.render(_saved("domains"))
         case ["paper", paper]:

@@ -87,7 +87,9 @@ def vectors_held(shape, **options):
 @pytest.mark.parametrize("options", [LEAN, {"rule": "sdycg"}, {"rule": "dk"}], ids=str)
 def test_the_lean_solve_holds_at_most_six_vectors(options):
     older = jax.__version_info__ < (0, 10, 2)  # their compiler stores one more
-    assert vectors_held((100_000,), **options) < 6.1 + older
+    assert vectors_held((100_000,), gtol=1e-8, **options) < 6.1 + older
+    # The default stop's linear CG adds the scales, and a byte for each unknown.
+    assert vectors_held((100_000,), **options) < 7.25 + older
 
 
 @pytest.mark.slow
@@ -97,7 +99,8 @@ def test_learning_adds_at_most_four_vectors():
 
 @pytest.mark.parametrize("domain", [{"lower": 0.0}, {"lower": 0.0, "upper": 1.0}], ids=str)
 def test_bounds_take_at_most_eight_vectors(domain):
-    assert vectors_held((100_003,), **LEAN, **domain) < 8.1
+    assert vectors_held((100_003,), **LEAN, **domain, gtol=1e-8) < 8.1
+    assert vectors_held((100_003,), **LEAN, **domain) < 8.35  # with two bytes for each unknown
 
 
 def test_a_tiny_cheap_problem_is_helped_only_if_it_has_far_to_go():

@@ -119,7 +119,11 @@ class TestBothPrecisions:
     def test_a_start_at_the_minimum(self, mode, dtype):
         result = solve("centred", [3, 3], 1, dtype, **mode)
         assert_solved(result, 3, 0)
-        assert counters(result) == (0, 2, 3)  # one product shows that it is no saddle
+        assert counters(result) == (
+            0,
+            3,
+            5,
+        )  # a product for each unknown shows that it is no saddle
 
     @pytest.mark.parametrize(
         "case",

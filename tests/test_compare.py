@@ -61,7 +61,7 @@ def test_failures_come_last_and_by_value():
     assert list(outcomes) == ["quick", "slow"]
     assert outcomes["quick"].status is jaxcg.Status.MAX_EVALUATIONS
     assert outcomes["quick"].fun < outcomes["slow"].fun
-    outcomes = compare([steepest, "hz"], max_evals=compare("hz")["hz"].nfev + 10)
+    outcomes = compare([steepest, "hz"], max_evals=2 * compare("hz")["hz"].nfev)
     assert [outcome.success for outcome in outcomes.values()] == [True, False]
 
 

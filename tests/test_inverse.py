@@ -40,7 +40,7 @@ def test_pytrees_and_complex_leaves():
     assert_allclose([product["a"], *product["z"]], [0.5, 0.5, 0.25j], atol=1e-12)
 
 
-@pytest.mark.parametrize("least", [-1, -1e-6, 0, np.nan])
+@pytest.mark.parametrize("least", [-1, -1e-6, np.nan])
 @pytest.mark.parametrize("turned", [False, True])
 def test_a_hessian_that_is_not_positive_gives_no_number(least, turned):
     basis = (

@@ -81,14 +81,16 @@ def times(factors, g, x):
 
 
 def test_its_scale_does_not_matter_and_a_broken_one_fails_honestly():
-    def run(factors):
+    def run(factors, **options):
         preconditioner = jax.tree_util.Partial(times, np.broadcast_to(factors, 8))
-        return jaxcg.minimize(bowl, X0, ARGS, preconditioner=preconditioner)
+        return jaxcg.minimize(bowl, X0, ARGS, preconditioner=preconditioner, **options)
 
     for factor in (1.0, 1e-12, 1e12):
         assert run(factor).success
     for factors in (-1.0, 0.0, np.array([1.0, -1.0] * 4), np.array([1.0, 0.0] * 4), np.nan):
-        result = run(factors)
+        # The default stop's Newton steps do without it.
+        assert_allclose(run(factors).x, ARGS[1], atol=1e-6)
+        result = run(factors, gtol=1e-8)
         # x, f and g are finite, so the status must point to the preconditioner instead.
         assert status(result) == jaxcg.Status.LINE_SEARCH_FAILED, factors
         assert result.fun <= bowl(X0, *ARGS) * (1 + 1e-12)

@@ -146,7 +146,8 @@ def test_finite_differences_are_counted():
 @pytest.mark.parametrize(
     ("options", "steps"),
     [
-        ({}, [2.0**-26] * 3),
+        ({}, 2.0**-26 * np.array([-1.2, 1, 1])),
+        ({"eps": 2.0**-26}, [2.0**-26] * 3),
         ({"eps": [1e-3, 1e-4, 1e-5]}, [1e-3, 1e-4, 1e-5]),
         ({"finite_diff_rel_step": 1e-3}, 1e-3 * START),
         ({"eps": 1e-30}, 2.0**-26 * np.array([-1.2, 1, 1])),  # too small to move x

@@ -234,15 +234,16 @@ def test_a_flat_direction_is_no_obstacle_and_is_not_followed(dtype):
 @pytest.mark.parametrize("size", [20, 2, 5, 60, 300])
 @every_dtype
 @pytest.mark.extra("float32-2", "float32-60", "float64-20", "float64-5", "float64-300")
-def test_a_well_scaled_problem_pays_at_most_ten_gradients(dtype, size):
+def test_a_well_scaled_problem_pays_for_one_probe(dtype, size):
+    """Chebyshev's bound gives the products that shrink a random vector to 1e-3."""
+    probe = min(size, 30**0.5 / 2 * np.log(2e3 * size**0.5))
     for seed in range(4):
         x0, args = random_bowl(seed, size, condition=30)
         result = solve(dtype, bowl, x0, *args)
         assert_right(result, args[1], atol=1e-4)
         exact = solve(dtype, bowl, x0, *args, gtol=float(result.gtol))
-        if result.message == Status.CONVERGED.message:  # else it waited for the rounding floor
-            # With more unknowns than steps, the BFGS matrix takes longer to verify.
-            assert 0 < result.njev - exact.njev <= (14 if size == 60 else 10)
+        # Balancing and Newton's step may take as many again.
+        assert 0 < result.njev - exact.njev <= 2 * 2 * probe
 
 
 @every_dtype

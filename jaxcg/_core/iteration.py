@@ -139,6 +139,8 @@ def _begin_line(
         restart=event.restart,
     )
     search = interpolation.aim(state.estimate, line, method.search.begin(line, state.search))
+    if method.checks:  # Newton's own length removes the error in every stiff direction at once
+        search = search._replace(value_only=search.value_only & ~state.is_in(Phase.NEWTON))
     line, search = select(event.arrived, (line, search), (state.line, state.search))
     return state.replace(line=line, search=search, monitor=monitor)
 
@@ -149,7 +151,7 @@ def _record(
     if state.history is None:
         return state
     there, moved = event.arrived | event.broken, event.arrived & (step.it.step > 0)
-    turned = there & ~state.is_in(Phase.REFRESH)
+    turned = there & ~state.is_in(Phase.REFRESH, Phase.NEWTON)
     recorded = history.record(
         state.history,
         state.nit,
@@ -202,7 +204,10 @@ def _judge(
     proposes = passes & method.confirms
     due = method.checks and event.arrived & (state.nit >= monitor.termination.due_at)
     if method.rescales and method.confirms:  # only a quasi-Newton step shows how far x has to go
-        share = vectors.max_abs(vectors.subtract(step.x, step.old_x)) / vectors.max_abs(step.x)
+        pairs = zip(step.x, step.old_x, strict=True)
+        share = vectors.largest(
+            jnp.maximum(abs(a) - abs(b), 0) for a, b in pairs
+        ) / vectors.largest(step.x)
         due |= event.stepped & monitor.may_recede(state.value, fall / state.scale, share)
     phase = first_of(
         (on_edge, Phase.ON_EDGE),

@@ -164,7 +164,7 @@ class Monitor(NamedTuple):
         )
 
     def may_recede(self, value: jax.Array, fall: jax.Array, share: jax.Array) -> jax.Array:
-        """Whether a step of this `share` of x was long, but gained next to nothing.
+        """Whether a step in which x grew by this `share` gained next to nothing.
 
         That is how a run without a minimum ends, and noise in f may soon hide the evidence. Such
         steps are checked for as long as the checks see progress.

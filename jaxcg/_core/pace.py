@@ -74,8 +74,11 @@ class Pace(NamedTuple):
     def in_need(self, kind: int, njev: jax.Array) -> "Pace":
         """The run takes up the scaling with which its stop was refused."""
         taken = self.taken._replace(kind=jnp.int32(kind), njev=njev, needed=jnp.bool_(True))
-        pace = self._replace(taken=taken, drift=jnp.full_like(self.drift, jnp.inf))
-        return pace.after_look(njev, njev + _FIRST_LOOK, restart=jnp.bool_(True))
+        return self._replace(taken=taken, drift=jnp.full_like(self.drift, jnp.inf))
+
+    def after_check(self, njev: jax.Array) -> "Pace":
+        """A look must not come before Newton's step, which it would discard."""
+        return self._replace(mark_njev=njev, review_at=njev + _WINDOW, slow=jnp.bool_(False))
 
     def after_step(self, *, fall: jax.Array, misfit: jax.Array, g_g: jax.Array) -> "Pace":
         """The fall comes from the slopes, which stay exact where f is lost to rounding."""

@@ -23,7 +23,7 @@ COUNTERS = "nit", "nfev", "njev"  # fields of both the state and the limits
 
 
 class Phase(enum.IntEnum):
-    """What comes next. The numbers mean nothing: test a phase by its name, or by a set below."""
+    """What comes next. Saved optax states hold the numbers of the passes, so add new ones last."""
 
     # A pass of the loop, which evaluates:
     SEARCH = enum.auto()  # a trial of the line search
@@ -44,9 +44,13 @@ class Phase(enum.IntEnum):
     LOOK = enum.auto()  # the run is slow
     CHECK = enum.auto()  # the gradient is small, or the run is stuck or due for a Newton step
 
+    NEWTON = (
+        enum.auto()
+    )  # a pass at x, which starts the search along the step that a check has left
+
 
 RESTARTS = Phase.START, Phase.SETTLE, Phase.RESCALE, Phase.ADOPT  # the direction starts afresh
-ANCHORS = *RESTARTS, Phase.REFRESH  # the point is chosen already, and is adopted if finite
+ANCHORS = *RESTARTS, Phase.REFRESH, Phase.NEWTON  # the point is chosen, and adopted if finite
 PASSES = *ANCHORS, Phase.SEARCH
 # x has no usable evaluation.
 OWED = Phase.START, Phase.ON_EDGE, Phase.OUT_OF_RANGE, Phase.RESCALE, Phase.ADOPT

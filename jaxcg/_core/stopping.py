@@ -14,6 +14,7 @@ from jaxcg._precondition.base import Step
 
 # Cited: CG_DESCENT's default gtol, and SciPy's, which float32 can reach.
 _DOUBLE_TOLERANCE, _SINGLE_TOLERANCE = 1e-8, 1e-5
+_LEAST_CHECK = 8  # derived: gradients for two products to balance the Hessian, and two to probe it
 
 
 def default_tolerance(eps: float) -> float:
@@ -64,4 +65,9 @@ def affordable(setup: Setup, state: State) -> jax.Array:
     gradients = 1 + (searching & method.interpolates).astype(jnp.int32)
     probes = (searching & state.search.value_only & method.probes) * limits.probes
     values = gradients + probes if method.reads_values else 1
+    if method.checks:
+        checking = state.is_in(Phase.CHECK)
+        values, gradients = (
+            jnp.where(checking, _LEAST_CHECK, count) for count in (values, gradients)
+        )
     return (values <= limits.nfev - state.nfev) & (gradients <= limits.njev - state.njev)

@@ -39,6 +39,7 @@ def product(objective: Objective, domain: Domain, x: Vector, probed: Any, b: Vec
     b, fixed = system.free(vectors.widen(b)), jax.lax.stop_gradient(system)
     forces = times(roots, jax.lax.stop_gradient(b))
     stray = flow.cond(flat, lambda: fixed.flat_part(forces)[0], lambda: vectors.zeros_like(b))
+    stray = vectors.add(stray, vectors.zeros_like(x))  # sharded as x is
     solved = system.solve(vectors.subtract(b, tuple(map(jnp.divide, stray, roots))))
     least = hessian.precision**_TOUCHED_POWER * vectors.max_abs(forces)
     pairs = zip(vectors.real_parts(stray), vectors.real_parts(solved), strict=True)
@@ -87,8 +88,9 @@ def _flat_projection(system: System, found: dense.Balanced) -> tuple[jax.Array, 
     curvatures, axes, resolution = found.spectrum(hessian.precision)
     soft = abs(curvatures) <= hessian.precision**_SOFT_POWER
     slopes = matrix_times(found.forces(hessian.g), axes)
-    step = -found.scales * matrix_times(axes, jnp.where(soft, 0, slopes / curvatures))
-    x = hessian.domain.retract(hessian.x, 1, split_like(step, vectors.widen(hessian.x)))
+    joined = -found.scales * matrix_times(axes, jnp.where(soft, 0, slopes / curvatures))
+    step = vectors.add(vectors.zeros_like(hessian.x), split_like(joined, vectors.widen(hessian.x)))
+    x = hessian.domain.retract(hessian.x, 1, step)
     moved = _measured(System(hessian=hessian.replace(x=x), held=system.held, roots=system.roots))
     rescaled = axes * (found.scales / moved.scales)[:, None]
     change = abs(jnp.sum(rescaled * matrix_times(moved.matrix, rescaled), 0) - curvatures)

@@ -34,7 +34,9 @@ class Balanced(NamedTuple):
         return curvatures, axes, jnp.maximum(rounding, self.asymmetry)
 
     def forces(self, g: Vector) -> jax.Array:
-        return matrix_times(self.free, self.scales * jnp.nan_to_num(join(g), posinf=0, neginf=0))
+        return matrix_times(
+            self.free, self.scales * jnp.nan_to_num(_gathered(join(g)), posinf=0, neginf=0)
+        )
 
 
 def measure(
@@ -42,7 +44,10 @@ def measure(
 ) -> Balanced:
     """`unheld` is nonzero for the variables that may move. Each column takes one product."""
     like, size = vectors.widen(hessian.x), vectors.size(hessian.x)
-    eye, moves = jnp.eye(size, dtype=vectors.scalar_dtype(like)), each_entry(unheld, like) != 0
+    eye, moves = (
+        jnp.eye(size, dtype=vectors.scalar_dtype(like)),
+        _gathered(each_entry(unheld, like)) != 0,
+    )
 
     def column(index: jax.Array, matrix: jax.Array) -> jax.Array:
         axis = split_like(jnp.arange(size) == index, like)
@@ -92,10 +97,12 @@ def _balance(hessian: HessianOperator, matrix: jax.Array) -> jax.Array:
         return scales * jax.lax.rsqrt(jnp.maximum(pooled(rows), 1))
 
     # With no curvature, a variable is given the one that would move it by its own size.
-    sizes, largest = abs(join(hessian.x)), vectors.max_abs(hessian.x)
+    sizes, largest = abs(_gathered(join(hessian.x))), vectors.max_abs(hessian.x)
     sizes = jnp.where(sizes > 0, sizes, jnp.where(largest > 0, largest, 1))
     diagonal = pooled(abs(jnp.diag(matrix)))
-    (diagonal,) = probing.mend((jnp.where(diagonal > 0, diagonal, abs(join(hessian.g)) / sizes),))
+    (diagonal,) = probing.mend(
+        (jnp.where(diagonal > 0, diagonal, abs(_gathered(join(hessian.g))) / sizes),)
+    )
     return flow.fori_loop(0, _BALANCINGS, once, jax.lax.rsqrt(pooled(diagonal)))
 
 

@@ -26,8 +26,8 @@ _BADLY_SCALED = (
     'Pass preconditioner="auto", which rescales them.'
 )
 _UNFINISHED = (
-    " The gradient is small, but the limit ended the check that x is a minimum. "
-    "Give gtol to accept a small gradient alone."
+    " The limit left too little room to check that x is a minimum, and a continued call starts that "
+    "check again. Give gtol to accept a small gradient alone."
 )
 _OFF = " By Newton's step, some variable may be off by {share:.0e} of its size or more."
 _KINK = (

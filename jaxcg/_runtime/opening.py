@@ -10,7 +10,7 @@ from jaxcg._base.checks import NEVER, is_traced
 from jaxcg._base.status import Status
 from jaxcg._base.vectors import Vector
 from jaxcg._core import history as histories
-from jaxcg._core.monitor import Monitor
+from jaxcg._core.monitor import Monitor, Probe
 from jaxcg._core.setup import Setup
 from jaxcg._core.state import COUNTERS, Estimate, Phase, Signature, State, initial_state
 from jaxcg._objective.objective import Evaluation
@@ -126,6 +126,12 @@ def _revalidate(setup: Setup, state: State) -> State:
         due_at=due_at + jnp.minimum(state.nit, NEVER - due_at),
         rescaled=state.monitor.termination.rescaled,
     )
+    # A state that had room for a check keeps it, so that its structure does not change in a loop.
+    old = state.monitor
+    if old.termination.probe is None and method.checks:
+        old = old._replace(termination=termination)
+    elif old.termination.probe is not None:
+        termination = termination._replace(probe=Probe.initial(state.scale.dtype, point))
     monitor = monitor._replace(
         termination=termination,
         fallen=state.monitor.fallen,
@@ -136,9 +142,6 @@ def _revalidate(setup: Setup, state: State) -> State:
         record_value=state.value,
         record_g_g=state.direction.g_g,
     )
-    old = state.monitor
-    if (old.termination.probe is None) == method.checks:  # only one of the two calls makes checks
-        old = old._replace(termination=termination)
     return state.replace(
         next_scale=jnp.where(again, state.scale, state.next_scale),
         aux=found.aux,

@@ -10,7 +10,7 @@ import numpy as np
 from jaxcg._base import modes, vectors
 from jaxcg._base.checks import is_traced
 from jaxcg._base.pytrees import Layout, Skeleton
-from jaxcg._base.status import Status, first_of, succeeded
+from jaxcg._base.status import Finding, Status, first_of, succeeded
 from jaxcg._base.vectors import Vector
 from jaxcg._core import history as histories
 from jaxcg._core import stopping
@@ -200,7 +200,10 @@ class Result:
         last, probe = monitor.termination, monitor.termination.probe
         none = np.zeros(shape), np.zeros(shape), np.zeros((*shape, 0))
         found = (probe.distance, probe.flat, probe.undetermined) if probe else none
-        facts = self.status, monitor.loosened, last.finding, last.noise, *found, self._on_bounds
+        finding = np.where(
+            np.asarray(self.state.phase) == Phase.CHECK, Finding.UNFINISHED, last.finding
+        )
+        facts = self.status, monitor.loosened, finding, last.noise, *found, self._on_bounds
         facts = jax.device_get(facts)
         lane = tuple(jax.ShapeDtypeStruct(v.shape[len(shape) :], v.dtype) for v in self._x)
         names = names_of(self._layout, lane) if any(flags.any() for flags in facts[-2:]) else []

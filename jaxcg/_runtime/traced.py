@@ -59,6 +59,9 @@ def _solve(setup: Setup, state: State, pause: Any, *, room: Room) -> tuple[State
             return state, _finish(setup, state)
 
     if each := auto.bytes_for(state.x, room):
+        each += (
+            setup.method.checks * setup.method.dense * auto.bytes_for(state.x, Room(memory="all"))
+        )
         return in_groups(functools.partial(regrouped, whole), each, auto.IN_PROGRAM.size)(*inputs)
     return whole(*inputs)
 

@@ -23,11 +23,13 @@ from jaxcg._stopping.measurement import (
     Restart,
     Stage,
     first_stage,
+    is_proposed,
     is_solved_by_cg,
 )
 from jaxcg._stopping.verdict import Evidence, Verdict, decide
 
 _TIGHTER = 1e-3  # tuned on the units benchmark: the share of the gradient for the next proposal
+_STEEPEST = 700  # derived: an exponential that falls by a higher power has underflowed
 _ROUTINE = 20  # tuned on CUTEst: steps until the next check, beyond the last one's cost
 
 
@@ -51,7 +53,8 @@ def begin(setup: Setup, state: State) -> Measurement:
     probe, sizes = old.probe._replace(trusted=old.probe.trusted & stands), point.sizes()
     shrunk = sizes.plain <= distance.tolerance(method.eps) ** 0.5 * state.monitor.start_size
     shrunk &= (sizes.plain > 0) & (method.confirms and not setup.domain.is_curved)
-    grows = old.passed & (-2 * vectors.dot(point.g, point.x) > point.value) & method.confirms
+    power = -vectors.dot(point.g, point.x) / point.value  # of the size of x, by which f falls
+    grows = old.passed & (power > 0.5) & (power < _STEEPEST) & method.confirms
     evidence = Evidence(finished=False, distance=jnp.inf, receding=old.receding)
     vector = vectors.zeros_like(point.x)
     return Measurement(
@@ -67,7 +70,7 @@ def begin(setup: Setup, state: State) -> Measurement:
         finite=finite,
         sizes=sizes,
         vector=vector,
-        restart=Restart(count=none, softness=zero, limit=none),
+        restart=Restart(count=none, softness=zero, limit=none, cleans=no),
         stopped=tuple(root < 0 for root in point.roots) if setup.domain.flat.stops else (),
         curvature=zero,
         impurity=zero,
@@ -107,14 +110,14 @@ def conclude(setup: Setup, state: State, work: Measurement) -> tuple[State, jax.
     norm = largest(point.g) if method.norm == math.inf else vectors.norm(point.g, method.norm)
     norm /= state.scale
     lower = work.gradient / state.scale
-    # Near the end each Newton step is checked. Before that, the run's own steps get a turn.
-    polishing = steps & evidence.proposed & (work.probe.distance <= FAR)
+    # Near the end each Newton step is checked, and the proposal stands meanwhile. Before that, the
+    # run's own steps get a turn.
+    polishing = steps & method.confirms & (work.probe.distance <= FAR)
+    polishing &= evidence.proposed | (evidence.distance <= 1)
     wait = _ROUTINE + jnp.where(leaves, state.njev, work.products // 4)
-    wait = jnp.where(polishing, 1, jnp.maximum(wait, 2 * vectors.size(state.x) * method.rescales))
-    # A proposal stands until it is decided, if the run can take Newton's steps to decide it.
-    stands = evidence.proposed & (method.takes_newton | ~(leaves | refused))
-    due = method.steps_when_slow | (stands & (leaves | refused))
-    ending = first_of((stands, cause))
+    wait = jnp.where(polishing, 1, wait + PRICE * vectors.size(state.x) * method.rescales)
+    due = method.takes_newton & (leaves | refused)
+    ending = first_of((evidence.proposed & (polishing | ~(leaves | refused)), cause))
     tightened = jnp.where(refused & old.passed, _TIGHTER * norm, old.tightened)
     termination = old._replace(
         ending=ending,
@@ -135,7 +138,9 @@ def conclude(setup: Setup, state: State, work: Measurement) -> tuple[State, jax.
     )
     # Once a search along the gradient has failed, one along Newton's step is the last hope.
     hopeful = state.monitor.with_new_hope()._replace(hopeless=state.monitor.hopeless & ~leaves)
-    monitor = select(steps | leaves, hopeful, state.monitor)
+    monitor = select(
+        leaves | (steps & (is_proposed(state) | (old.fruitless < 2))), hopeful, state.monitor
+    )
     # The start may have been a saddle, with no gradient to be relative to.
     start_norm = jnp.where(leaves, jnp.maximum(monitor.start_norm, lower), monitor.start_norm)
     monitor = monitor._replace(termination=termination, start_norm=start_norm)
@@ -146,7 +151,7 @@ def conclude(setup: Setup, state: State, work: Measurement) -> tuple[State, jax.
     phase = first_of(
         (status != Status.RUNNING, Phase.ADOPT),
         (leaves, Phase.SETTLE),
-        (steps, Phase.REFRESH),
+        (steps, Phase.NEWTON),
         (refused, Phase.ADOPT),
         otherwise=Phase.CHECK,
     )
@@ -171,6 +176,7 @@ def _aimed(setup: Setup, state: State, work: Measurement, steps: jax.Array) -> S
         direction=state.direction._replace(d_d=d_d),
         line=select(steps, line, state.line),
         search=state.search._replace(step=jnp.ones_like(first)),
+        pace=state.pace and state.pace.after_check(state.njev),
         estimate=state.estimate and Estimate.initial(first.dtype),
     )
 

@@ -54,6 +54,13 @@ def allowed_decrement(point: Point, sizes: Sizes) -> jax.Array:
     return jnp.maximum(share * share * size, FLAT_UNITS**2 * sizes.rounding)
 
 
+def negligible(point: Point) -> jax.Array:
+    """A change in f that neither its rounding nor the tolerance would notice. It is not scaled."""
+    method, state = point.setup.method, point.state
+    share = min(tolerance(method.eps) ** 2, method.noise)
+    return share * jnp.minimum(abs(state.value), state.monitor.fallen)
+
+
 def goals(point: Point, work: Measurement) -> tuple[jax.Array, jax.Array]:
     """In balanced units: an error too small to matter, and a step that is surely too long."""
     pairs = zip(allowed_steps(point, work.sizes), point.movable, strict=True)
@@ -134,12 +141,11 @@ def _compared(
     """Record whether the run has made progress since the last check, and say if it has stalled.
 
     Progress is a lower f or a smaller decrement. Once next to nothing is left to gain, only a
-    shorter distance counts, and a run without that has stalled however its gradient falls.
+    shorter distance counts. A run that makes none by Newton's step has stalled.
     """
     state, method, old = point.state, point.setup.method, work.termination
     energy = jnp.sqrt(decrement) * jax.lax.rsqrt(state.scale)
-    slight = tolerance(method.eps) ** 2 * jnp.minimum(abs(state.value), state.monitor.fallen)
-    slight *= method.confirms
+    slight = negligible(point) * method.confirms
     doubt = jnp.maximum(method.noise * abs(state.value), 2 * old.noise)
     gainless = energy * energy < slight
     closer = jnp.where(gainless, distance < work.probe.nearest / 2, energy < old.energy / 2)
@@ -151,4 +157,4 @@ def _compared(
         fruitless=jnp.where(paid, 0, old.fruitless + 1),
     )
     work = work._replace(termination=termination, probe=work.probe._replace(nearest=nearest))
-    return work, (old.ending != Status.RUNNING) | (gainless & ~paid)
+    return work, (old.ending != Status.RUNNING) | (~paid & method.confirms & method.takes_newton)

@@ -41,6 +41,7 @@ _VANISHED = 1e-3
 # Tuned on the stop's own families.
 _ACCURACY = 1e-2  # of a Newton step that is too long anyway
 _SOFTER = 4  # times the probe's softness, at which Newton's solve has seen all that the probe did
+_CLEANING = 4  # products, for a direction that curves down
 _LEAST_PRODUCTS = 200  # a solve may take these, or as many products as the run has had gradients
 _REVIEW = 4  # tuned on lasso problems: products before the bounds are first reviewed
 
@@ -109,20 +110,22 @@ def finish(setup: Setup, state: State, work: Measurement, solve: Solve) -> Measu
     """Hand on what the solve has found, or have it start again from its iterate."""
     point = Point.of(setup, state, work.roots).after(solve.products)
     cg, probing, stopped = solve.cg, work.is_in(Stage.PROBE), work.stopped
-    # Rounding errors are relative to the vector from which the probe set out.
-    remains = probing & solve.over & (solve.norm > _VANISHED)
-    again = remains & ~solve.bent & (solve.norm < solve.first_norm / 2)
-    flat, finite = remains & ~again, jnp.isfinite(solve.norm + solve.curvature)
+    cleaned, finite = work.restart.cleans, jnp.isfinite(solve.norm + solve.curvature)
+    remains = probing & (solve.over | cleaned) & (solve.norm > _VANISHED)
+    takes_d = remains & solve.bent & ~cleaned
+    of_d, of_v = (solve.curvature, squared(cg.d)), (-dot(cg.v, cg.residual), squared(cg.v))
+    curvature, size = select(takes_d, of_d, of_v)
+    downward = remains & (curvature < -FLAT_UNITS * point.hessian.precision * size)
+    # The first direction to curve down barely does so, until a few steps remove its stiff parts.
+    cleans = downward & ~cleaned
+    unfinished = ~(solve.over | cleaned) | (cleans & (solve.products + _CLEANING > solve.limit))
+    # Rounding errors are relative to the vector from which the probe set out, so it sets out again.
+    shrunk = remains & ~solve.bent & ~cleaned & (solve.norm < solve.first_norm / 2)
+    again = (cleans | shrunk) & ~unfinished
+    flat = remains & ~again & ~unfinished
     if stopped:
         v, stopped, changed = _reviewed(point, work, solve)
-        cg, again = cg._replace(v=v), again | changed
-    unfinished = ~solve.over & ~again
-
-    # The first d to curve down barely does so, while v has lost its stiff parts and may do better.
-    v_h_v, v_v, d_d = -dot(cg.v, cg.residual), squared(cg.v), squared(cg.d)
-    takes_d = flat & solve.bent & (solve.curvature / d_d < v_h_v / v_v)
-    curvature, size = select(takes_d, (solve.curvature, d_d), (v_h_v, v_v))
-    downward = flat & (curvature < -FLAT_UNITS * point.hessian.precision * size)
+        cg, again, unfinished = cg._replace(v=v), again | changed, unfinished & ~changed
     unit = jnp.where(probing, 1, work.sizes.force)
     scales = tuple(jnp.where(again, 1, unit * root) * finite for root in point.movable)
 
@@ -142,11 +145,12 @@ def finish(setup: Setup, state: State, work: Measurement, solve: Solve) -> Measu
         restart=Restart(
             count=jnp.where(again, work.restart.count + 1, 0),
             softness=jnp.where(again & probing, cg.softness, 0),
-            limit=solve.limit,
+            limit=jnp.where(cleans, solve.products + _CLEANING, solve.limit),
+            cleans=cleans & again,
         ),
         stopped=tuple(flag & again for flag in stopped),
         curvature=jnp.where(downward, curvature, 0),
-        impurity=solve.softness * solve.least_residual,
+        impurity=jnp.where(cleaned, work.impurity, solve.softness * solve.least_residual),
         finite=work.finite & finite,
         products=solve.products,
         probe=work.probe._replace(
@@ -202,7 +206,11 @@ def _iterate(point: Point, work: Measurement, solve: Solve, aid: Any) -> Solve:
             & (largest(1.0 * f for f in _stops(point.after(residual), work, cg.v)[1]) > 0)
         )
     # Past its least residual the probe chases rounding errors, which say nothing of the curvature.
-    better = probing & ((residual < solve.least_residual * norm) | (norm <= _VANISHED))
+    better = (
+        probing
+        & ~work.restart.cleans
+        & ((residual < solve.least_residual * norm) | (norm <= _VANISHED))
+    )
     return solve._replace(
         cg=cg,
         going=going,

@@ -64,6 +64,7 @@ class Restart(NamedTuple):
     count: Any  # 0 for a new solve
     softness: Any
     limit: Any  # the count of products at which to give up
+    cleans: Any  # the iterate curves down, and is only to lose its stiff parts
 
 
 class Measurement(NamedTuple):
@@ -189,10 +190,11 @@ def first_stage(setup: Setup, state: State, probe: Probe) -> jax.Array:
     """The probe is left out while the last one stands, and while x still has far to go."""
     if not is_solved_by_cg(setup, vectors.size(state.x)):
         return jnp.int32(Stage.DENSE)
-    far = (probe.distance > FAR) & (probe.softness > 0) & (state.monitor.termination.fruitless == 0)
+    old = state.monitor.termination
+    far = (probe.distance > FAR) & (probe.softness > 0) & (old.fruitless == 0)
     return first_of(
-        # A small run that proposes nothing has come for the whole Hessian.
-        (setup.method.rescales & ~is_proposed(state), Stage.DENSE),
+        # A small run that is slow has come for the whole Hessian.
+        (setup.method.rescales & ~is_proposed(state) & (state.nit >= old.due_at), Stage.DENSE),
         (probe.trusted | far, Stage.NEWTON),
         otherwise=Stage.PROBE,
     )

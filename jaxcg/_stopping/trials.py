@@ -13,6 +13,7 @@ import numpy as np
 from jaxcg._base import flow, vectors
 from jaxcg._base.status import first_of
 from jaxcg._base.vectors import Vector, largest, select
+from jaxcg._core.monitor import LEVEL
 from jaxcg._core.setup import Setup
 from jaxcg._core.state import State
 from jaxcg._core.trial import shorten
@@ -28,12 +29,11 @@ from jaxcg._stopping.measurement import (
     first_stage,
     squared,
 )
-from jaxcg._stopping.verdict import RECEDED, STUCK_SLACK
+from jaxcg._stopping.verdict import NOISES, RECEDED, STUCK_SLACK
 
 # Tuned on the stop's own families.
 _FIRST_SHARE = 0.25  # of the size of x, for the first trial to each side
 _CLEAR = 16  # times its noise, by which a fall or a slope must show
-_SPACING = 1 / 16  # of Newton's step, between the trials for noise
 
 # Derived. The sides' steps shrink ever faster, to reach rounding level in float64. Those beyond
 # Newton's step grow until exp(-t) has underflowed. Noise needs a few third differences.
@@ -46,7 +46,7 @@ _STEPS = np.array(
         4.0 ** np.arange(-2, _MOST - 2),
         (-1.0) ** np.arange(_MOST) * 2.0 ** -(_PAIR * (_PAIR + 1)),
         4.0 ** np.arange(1, _MOST + 1),
-        _SPACING * np.arange(1, _MOST + 1),
+        np.arange(1, _MOST + 1) / _FOR_NOISE,
     ]
 )
 
@@ -66,11 +66,11 @@ class _Scales(NamedTuple):
     """Of what a trial can show."""
 
     noise: jax.Array  # in f, from rounding
-    credible: jax.Array  # the most that other noise could be
+    value: jax.Array  # the size of f
     unspent: jax.Array  # the fall that the gradient which is left can explain
     slope_noise: jax.Array  # for a unit step
     downward: jax.Array  # the direction's curvature is clearly negative
-    bent: jax.Array  # its curvature is no more than the gradient alone gives a curved valley
+    bent: jax.Array  # the direction may be that of a level valley, if it proves to be curved
 
 
 class _Answer(NamedTuple):
@@ -128,19 +128,35 @@ def _concluded(
     point: Point, work: Measurement, d: Vector, trials: _Trials, last: _Answer, cut: jax.Array
 ) -> Measurement:
     origin, outward, sides, beyond, noisy = (work.is_in(stage) for stage in TRIALS)
-    method, old, falls = point.setup.method, work.termination, last.found & (origin | sides)
+    method, old = point.setup.method, work.termination
+    changes = jnp.where(jnp.isfinite(trials.change + trials.after), trials.change, 0)
+    lowest = jnp.argmin(changes[:_FOR_NOISE])
+    # A jump in f may have trapped the line search, with a much lower point beyond it.
+    leaps = noisy & (changes[lowest] < -point.value / _CLEAR)
+    falls = leaps | (last.found & (origin | sides))
     endless, curved = last.found & (outward | beyond), last.found & noisy
     impure = work.impurity**2 * squared(point.balanced(d))
     floors = jnp.sqrt(impure * work.sizes.g_g), _CLEAR * impure / work.probe.softness
     root = _root_of_slope(trials, *floors)
     long = STUCK_SLACK * distance.tolerance(method.eps) / _FIRST_SHARE * abs(trials.step[0])
     slopes = sides & ~falls & (abs(root) > long) & (work.curvature == 0)
-    step = _inward(point, jnp.where(falls, last.number, root), d, sides & falls)
-    # The evidence that the minimum recedes stands while Newton's step keeps its length.
-    length = largest(d)
+    step = _inward(
+        point,
+        jnp.where(leaps, trials.step[lowest], jnp.where(falls, last.number, root)),
+        d,
+        sides & falls,
+    )
+    allowed = distance.allowed_decrement(point, work.sizes)
+    # The evidence that the minimum recedes stands while Newton's step keeps its length, or while
+    # noise in f may be what has shortened the step.
+    length, passed = largest(d), last.number.astype(jnp.int32)
     kept = (old.receding > 0) & (length > old.left / 2)
-    passed = last.number.astype(jnp.int32)
-    receding = jnp.where(beyond, passed + kept * old.receding, old.receding)
+    hidden = work.evidence.decrement * allowed <= NOISES * last.number
+    receding = first_of(
+        (beyond & (passed > 0), passed + kept * old.receding),
+        (noisy & ~kept & ~hidden, 0),
+        otherwise=old.receding,
+    )
     stage = first_of(
         (beyond & (passed == 0) & (receding > 0), Stage.NOISE),
         (falls | endless | beyond | noisy, Stage.DONE),
@@ -149,8 +165,9 @@ def _concluded(
         otherwise=Stage.NEWTON,
     )
 
-    allowed = distance.allowed_decrement(point, work.sizes)
     noise = jnp.maximum(last.number, (old.fruitless > 0) * point.scaled(old.noise))
+    # Noise may hide only a small share of f, or next to nothing of its fall if f itself is noise.
+    slight = jnp.maximum(point.value / _CLEAR**2, LEVEL * point.scaled(point.state.monitor.fallen))
     rounding = method.noise * (point.value + work.sizes.x_x / _CLEAR)
     return work._replace(
         stage=stage,
@@ -162,7 +179,7 @@ def _concluded(
         ),
         termination=old._replace(
             receding=receding,
-            left=jnp.where(beyond & ~kept, length, old.left),
+            left=jnp.where(beyond & (passed > 0) & ~kept, length, old.left),
             noise=jnp.where(noisy, noise / point.state.scale, old.noise),
         ),
         length=jnp.where(beyond, 4.0**passed, 1).astype(length.dtype),
@@ -170,7 +187,7 @@ def _concluded(
     ).finding(
         falls=falls,
         finished=(work.evidence.finished | (sides & work.probe.trusted)) & ~cut,
-        noise=jnp.where(noisy, noise / allowed, 0),
+        noise=jnp.where(noisy, jnp.minimum(noise, slight) / allowed, 0),
         rounding=rounding / allowed,
         receding=receding,
         endless=endless,
@@ -182,7 +199,11 @@ def _origin(trials: _Trials, scales: _Scales) -> _Answer:
     """Whether f is lower at zero, and by no more than a convex f could be."""
     change = trials.change[0]
     lower = (change <= scales.noise) & (change >= 2 * trials.before[0] - scales.noise)
-    return _Answer(going=False, found=lower & (trials.before[0] < 0), number=trials.step[0])
+    return _Answer(
+        going=False,
+        found=lower & (trials.before[0] < 0) & jnp.isfinite(trials.after[0]),
+        number=trials.step[0],
+    )
 
 
 def _sides(trials: _Trials, scales: _Scales) -> _Answer:
@@ -204,9 +225,17 @@ def _sides(trials: _Trials, scales: _Scales) -> _Answer:
 def _beyond(trials: _Trials, scales: _Scales) -> _Answer:
     """Whether f never rises along the line, and at how many trials it was still falling."""
     last = trials.count - 1
-    lower = trials.change[last] <= jnp.where(last > 0, trials.change[last - 1], 0) + scales.noise
-    lower &= trials.step[last] > jnp.where(last > 0, trials.step[last - 1], 0)
-    falling = lower & (trials.after[last] < 0)
+    step, change, after = (c[last] for c in (trials.step, trials.change, trials.after))
+    earlier = trials.step[last - 1], trials.change[last - 1], trials.after[last - 1]
+    old_step, old_change, old_slope = select(
+        last > 0,
+        (*earlier[:2], earlier[2] / earlier[0]),
+        (0 * step, 0 * step, trials.before[0] / step),
+    )
+    # A fall that is faster than the last slope promised is noise, or else no levelling off.
+    fall, most = old_change - change, -old_slope * (step - old_step)
+    lower = (step > old_step) & (fall >= -scales.noise) & (fall <= most + scales.noise)
+    falling = lower & (after < 0)
     # A function that is exactly level within a few steps has a plateau, and that is a minimum.
     underflowed = lower & (trials.gradient == 0) & (last >= RECEDED)
     return _Answer(
@@ -217,17 +246,21 @@ def _beyond(trials: _Trials, scales: _Scales) -> _Answer:
 
 
 def _noise(trials: _Trials, scales: _Scales) -> _Answer:
-    """The noise in f from its third differences, in which a smooth f cancels (Moré and Wild 2011).
+    """The noise in f, and whether Newton's step only follows a level valley that curves away.
 
-    It reads no slope, so that a wrong gradient cannot pass for noise. A last trial, far along
-    Newton's step, finds whether that step only follows a level valley which curves away from it.
+    A smooth f cancels in its third differences (Moré and Wild 2011). An adaptive solver's f may also
+    drift from its own slopes, but that counts only where little is left to gain, or else a wrong
+    gradient would pass for noise. The last trial is far along the step.
     """
-    thirds = abs(jnp.diff(jnp.pad(trials.change[:_FOR_NOISE], (1, 0)), 3))
+    change, before, after = (column[:_FOR_NOISE] for column in trials[2:5])
+    drift = abs(change - (before + after) / 2) - abs(before - after) / 2
+    slight = abs(before[0] / trials.step[0]) <= scales.value / _CLEAR
+    jumps = jnp.concatenate([abs(jnp.diff(jnp.pad(change, (1, 0)), 3)) / 4, slight * drift])
     # A larger jump than f itself is its shape: a trial has crossed a ridge.
-    noise = jnp.max(jnp.where(thirds <= scales.credible, thirds, 0)) / 4
+    noise = jnp.max(jnp.where(jumps <= scales.value, jumps, 0))
     # By the model, the slope along Newton's step grows from the one at x in proportion to the step.
     model = abs(trials.before[_FOR_NOISE] * trials.step[_FOR_NOISE])
-    curved = scales.bent & (trials.after[_FOR_NOISE] > _CLEAR**2 * model)
+    curved = scales.bent & (trials.change[_FOR_NOISE] > _CLEAR**2 * model + scales.noise)
     return _Answer(going=trials.count <= _FOR_NOISE, found=curved, number=noise)
 
 
@@ -248,15 +281,19 @@ def _root_of_slope(trials: _Trials, least_slope: Any, least_curvature: Any) -> j
 
 
 def _scales(point: Point, work: Measurement, d: Vector) -> _Scales:
-    method, energy = point.setup.method, work.sizes.largest
+    method, sizes = point.setup.method, work.sizes
+    gain, d_d = -along(point.g, d), squared(point.balanced(d))
+    # A gradient far above its rounding may still lead along a valley whose fall f cannot show.
+    spent = (gain <= 2 * point.scaled(distance.negligible(point))) & (
+        sizes.g_g > _CLEAR**4 * sizes.rounding
+    )
     return _Scales(
         noise=method.noise * point.value,
-        credible=FLAT_UNITS * point.value,
+        value=point.value,
         unspent=work.sizes.g_g + work.sizes.rounding,
-        slope_noise=FLAT_UNITS * method.eps * energy * jnp.sqrt(squared(point.balanced(d))),
+        slope_noise=FLAT_UNITS * method.eps * sizes.largest * jnp.sqrt(d_d),
         downward=work.curvature < 0,
-        bent=-along(point.g, d)
-        <= bending(work.sizes.g_g, work.sizes.x_x) * squared(point.balanced(d)),
+        bent=(gain <= bending(sizes.g_g, sizes.x_x) * d_d) | spent,
     )
 
 

@@ -9,7 +9,7 @@ from jaxcg._base.status import first_of
 
 # Tuned on the units benchmark, NIST's regressions and the stop's own families.
 STUCK_SLACK = 10  # times the tolerance, for a run that can get no nearer
-_NOISES = 8  # a few trials seldom meet the largest jump, so noise hides so many times its measure
+NOISES = 8  # a few trials seldom meet the largest jump, so noise hides so many times its measure
 RECEDED = 2  # powers of four, in Newton steps, over which f must go on falling
 
 
@@ -48,7 +48,7 @@ class Evidence(NamedTuple):
 
 def decide(e: Evidence) -> jax.Array:
     near, long = (e.distance <= 1) & (e.decrement <= 1), e.loose_distance > STUCK_SLACK
-    in_noise, decisive = e.decrement <= _NOISES * e.noise, e.proposed & e.finished
+    in_noise, decisive = e.decrement <= NOISES * e.noise, e.proposed & e.finished
     hidden = e.stuck & ((e.decrement <= 1) | in_noise)
     nearest = hidden & (~long | e.flat_step)
     noisy = hidden & (e.noise > e.rounding) & (e.noisy_distance <= 1)
