@@ -32,12 +32,13 @@ def allowed_steps(point: Point, sizes: Sizes, *, loose: bool = False) -> Vector:
 
     One whose answer is zero has no size. It may instead be small beside the largest variable, if it
     is so in the user's units, in balanced units and in its gradient. A run that is stuck is judged
-    more `loose`ly: without the gradient, and with the rounding of a sum of squares allowed for.
+    more `loose`ly: without the gradient, and not at all if x is within a sum of squares' rounding.
     """
     state, shares = point.state, [tolerance(eps) for eps in point.units()]
     slope = stopping.threshold(point.setup, state.monitor, state.value) * state.scale
     slope = jnp.fmax(slope, max(shares) * sizes.largest * (sizes.largest / sizes.plain))
     floor = FLAT_UNITS * point.setup.method.eps * jnp.sqrt(point.value)
+    floor = jnp.where(sizes.largest <= floor, floor, 0)
 
     def leaf(share: float, x: Any, g: Any, root: Any) -> jax.Array:
         beside = max(shares) * jnp.minimum(sizes.plain, sizes.largest * root)

@@ -13,7 +13,7 @@ import numpy as np
 from jaxcg._base import flow, vectors
 from jaxcg._base.status import first_of
 from jaxcg._base.vectors import Vector, largest, select
-from jaxcg._core.monitor import LEVEL
+from jaxcg._core.monitor import FAR, LEVEL
 from jaxcg._core.setup import Setup
 from jaxcg._core.state import State
 from jaxcg._core.trial import shorten
@@ -69,6 +69,7 @@ class _Scales(NamedTuple):
     value: jax.Array  # the size of f
     unspent: jax.Array  # the fall that the gradient which is left can explain
     slope_noise: jax.Array  # for a unit step
+    flat: jax.Array  # the probe has tried flat directions, and this is one of them
     downward: jax.Array  # the direction's curvature is clearly negative
     bent: jax.Array  # the direction may be that of a level valley, if it proves to be curved
 
@@ -83,6 +84,7 @@ def run(setup: Setup, state: State, work: Measurement) -> Measurement:
     point = Point.of(setup, state, work.roots).after(work.trials)
     which, sides = work.stage - TRIALS[0].value, work.is_in(Stage.SIDES)
     d = select(work.is_in(Stage.ORIGIN, Stage.OUTWARD), point.x, work.vector)
+    d = select(work.is_in(Stage.BEYOND), _unsettled(point, work), d)
     scales = _scales(point, work, d)
     side = _first_side(point, work, d, scales)
     unit = jnp.where(sides, side, 1)
@@ -121,11 +123,17 @@ def run(setup: Setup, state: State, work: Measurement) -> Measurement:
     trials, last = flow.while_loop(lambda c: c[1].going & (c[0].count < most), once, start)
     cut = last.going & (most < _MOST)
     work = work._replace(trials=work.trials + trials.count)
-    return _concluded(point, work, d, trials, last, cut)
+    return _concluded(point, work, d, scales, trials, last, cut)
 
 
 def _concluded(
-    point: Point, work: Measurement, d: Vector, trials: _Trials, last: _Answer, cut: jax.Array
+    point: Point,
+    work: Measurement,
+    d: Vector,
+    scales: _Scales,
+    trials: _Trials,
+    last: _Answer,
+    cut: jax.Array,
 ) -> Measurement:
     origin, outward, sides, beyond, noisy = (work.is_in(stage) for stage in TRIALS)
     method, old = point.setup.method, work.termination
@@ -134,10 +142,10 @@ def _concluded(
     # A jump in f may have trapped the line search, with a much lower point beyond it.
     leaps = noisy & (changes[lowest] < -point.value / _CLEAR)
     falls = leaps | (last.found & (origin | sides))
-    endless, curved = last.found & (outward | beyond), last.found & noisy
+    endless, curved = last.found & (outward | beyond), noisy & (last.found | scales.flat)
     impure = work.impurity**2 * squared(point.balanced(d))
-    floors = jnp.sqrt(impure * work.sizes.g_g), _CLEAR * impure / work.probe.softness
-    root = _root_of_slope(trials, *floors)
+    least_slope = jnp.sqrt(impure * work.sizes.g_g) + scales.slope_noise
+    root = _root_of_slope(trials, least_slope, _CLEAR * impure / work.probe.softness)
     long = STUCK_SLACK * distance.tolerance(method.eps) / _FIRST_SHARE * abs(trials.step[0])
     slopes = sides & ~falls & (abs(root) > long) & (work.curvature == 0)
     step = _inward(
@@ -153,7 +161,7 @@ def _concluded(
     kept = (old.receding > 0) & (length > old.left / 2)
     hidden = work.evidence.decrement * allowed <= NOISES * last.number
     receding = first_of(
-        (beyond & (passed > 0), passed + kept * old.receding),
+        (beyond & (passed > 0), jnp.ceil(last.number) + kept * old.receding),
         (noisy & ~kept & ~hidden, 0),
         otherwise=old.receding,
     )
@@ -171,7 +179,11 @@ def _concluded(
     rounding = method.noise * (point.value + work.sizes.x_x / _CLEAR)
     return work._replace(
         stage=stage,
-        vector=select(falls | slopes, step, select(sides, work.step or work.vector, work.vector)),
+        vector=select(
+            falls | slopes,
+            step,
+            select(sides, work.step or work.vector, select(beyond & (passed > 0), d, work.vector)),
+        ),
         probe=work.probe._replace(
             trusted=work.probe.trusted & ~cut & ~slopes,
             flat=work.probe.flat | curved,
@@ -223,7 +235,10 @@ def _sides(trials: _Trials, scales: _Scales) -> _Answer:
 
 
 def _beyond(trials: _Trials, scales: _Scales) -> _Answer:
-    """Whether f never rises along the line, and at how many trials it was still falling."""
+    """Whether f never rises along the line, and at how many trials it was still falling.
+
+    A last trial at which the slope has all but vanished counts as a half.
+    """
     last = trials.count - 1
     step, change, after = (c[last] for c in (trials.step, trials.change, trials.after))
     earlier = trials.step[last - 1], trials.change[last - 1], trials.after[last - 1]
@@ -236,28 +251,30 @@ def _beyond(trials: _Trials, scales: _Scales) -> _Answer:
     fall, most = old_change - change, -old_slope * (step - old_step)
     lower = (step > old_step) & (fall >= -scales.noise) & (fall <= most + scales.noise)
     falling = lower & (after < 0)
+    level = lower & (last > 0) & (after > 0) & (after < FAR * -trials.before[last])
     # A function that is exactly level within a few steps has a plateau, and that is a minimum.
-    underflowed = lower & (trials.gradient == 0) & (last >= RECEDED)
+    underflowed = lower & (after == 0) & (last >= RECEDED)
     return _Answer(
         going=falling & (trials.count < _BEYOND),
         found=underflowed | (falling & (trials.count == _BEYOND)),
-        number=(last + falling).astype(trials.step.dtype),
+        number=(last + jnp.where(falling, 1, level / 2)).astype(step.dtype),
     )
 
 
 def _noise(trials: _Trials, scales: _Scales) -> _Answer:
     """The noise in f, and whether Newton's step only follows a level valley that curves away.
 
-    A smooth f cancels in its third differences (Moré and Wild 2011). An adaptive solver's f may also
-    drift from its own slopes, but that counts only where little is left to gain, or else a wrong
+    f is noisy if its change lies outside what the slopes at both ends allow. Unless little is left
+    to gain, that must show in its third differences too (Moré and Wild 2011), or else a wrong
     gradient would pass for noise. The last trial is far along the step.
     """
     change, before, after = (column[:_FOR_NOISE] for column in trials[2:5])
     drift = abs(change - (before + after) / 2) - abs(before - after) / 2
     slight = abs(before[0] / trials.step[0]) <= scales.value / _CLEAR
-    jumps = jnp.concatenate([abs(jnp.diff(jnp.pad(change, (1, 0)), 3)) / 4, slight * drift])
+    rough = jnp.max(abs(jnp.diff(jnp.pad(change, (1, 0)), 3)))
+    jumps = jnp.where(slight, drift, jnp.minimum(drift, rough))
     # A larger jump than f itself is its shape: a trial has crossed a ridge.
-    noise = jnp.max(jnp.where(jumps <= scales.value, jumps, 0))
+    noise = jnp.max(jnp.where(jumps <= scales.value, jumps, 0), initial=0)
     # By the model, the slope along Newton's step grows from the one at x in proportion to the step.
     model = abs(trials.before[_FOR_NOISE] * trials.step[_FOR_NOISE])
     curved = scales.bent & (trials.change[_FOR_NOISE] > _CLEAR**2 * model + scales.noise)
@@ -274,8 +291,8 @@ def _root_of_slope(trials: _Trials, least_slope: Any, least_curvature: Any) -> j
     here, far = trials.before[0] / steps[0], abs(steps[0])
     curvature = (slopes[0] - slopes[1]) / (steps[0] - steps[1])
     scatter = jnp.max(abs(slopes - here - curvature * steps))
-    real = (abs(here) > 2 * scatter + least_slope) | (curvature > least_curvature)
-    real &= abs(here) + curvature * far > _CLEAR * scatter
+    sloped = abs(here) > _CLEAR * scatter + least_slope
+    real = sloped | (curvature > least_curvature + _CLEAR * scatter / far)
     least = abs(here) / (far * _CLEAR**2)
     return jnp.where(real & (trials.count >= 4), -here / jnp.maximum(curvature, least), 0)
 
@@ -292,6 +309,10 @@ def _scales(point: Point, work: Measurement, d: Vector) -> _Scales:
         value=point.value,
         unspent=work.sizes.g_g + work.sizes.rounding,
         slope_noise=FLAT_UNITS * method.eps * sizes.largest * jnp.sqrt(d_d),
+        flat=work.probe.flat
+        & work.probe.trusted
+        & (gain <= _CLEAR * point.hessian.precision * d_d)
+        & ~work.measured,
         downward=work.curvature < 0,
         bent=(gain <= bending(sizes.g_g, sizes.x_x) * d_d) | spent,
     )
@@ -315,6 +336,15 @@ def _inward(point: Point, step: jax.Array, d: Vector, reflect: jax.Array) -> Vec
     ends = flat.project(vectors.add(point.x, moves))
     parts = zip(point.x, moves, ends, strict=True)
     return tuple(jnp.where(reflect & (end == x), -move, move) for x, move, end in parts)
+
+
+def _unsettled(point: Point, work: Measurement) -> Vector:
+    """Newton's step in the variables that have far to go. Its multiples would spoil the others."""
+    allowed = distance.allowed_steps(point, work.sizes, loose=True)
+    least = FAR * work.evidence.loose_distance
+    return tuple(
+        jnp.where(abs(s) > least * a, s, 0) for s, a in zip(work.vector, allowed, strict=True)
+    )
 
 
 def _from(point: Point, there: Vector) -> Vector:
