@@ -296,6 +296,7 @@ def test_a_ridge_beside_the_minimum_is_not_taken_for_noise():
 
 def test_a_wrong_gradient_is_not_taken_for_noise():
     f = lambda x: S((x - 1000) ** 2)
+    assert not jaxcg.minimize(f, np.zeros(2), jac=lambda x: 2 * (x - 1003)).success
     for jac in (lambda x: 2 * (1000 - x), lambda x: 2 * (x - 1003)):
         assert not jaxcg.minimize(f, np.array([1001.0, 999]), jac=jac).success
 

@@ -17,6 +17,8 @@ NOISY = {
 TABLE = {
     "a short step": ({"distance": 1, "decrement": 1}, Verdict.CONVERGED),
     "beside a flat direction": ({"flat": True}, Verdict.CONVERGED),
+    "a curved valley too narrow to measure": ({"flat": True, "steep": True}, Verdict.REFUSED),
+    "stuck in such a valley": ({"flat": True, "steep": True, "stuck": True}, Verdict.STUCK),
     "one variable has far to go": ({"distance": 1.1}, Verdict.REFUSED),
     "f has, though x has a large offset": ({"decrement": 1.1}, Verdict.REFUSED),
     "a step that is not a number": ({"distance": np.nan}, Verdict.REFUSED),

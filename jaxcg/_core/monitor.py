@@ -17,6 +17,7 @@ from jaxcg._core.setup import Setup
 # Tuned on the stop's own families.
 FAR = 1e-2  # a step of this share of x may change the Hessian
 LEVEL = 1e-4  # f has levelled off if a step changes it by under this share
+_DOUBTS = 3  # derived: checks, since two Newton steps settle the variables that do have a minimum
 _NAMED = 1000  # tuned: a larger x is a field, whose entries have no names that a user would know
 _SLOW = 10, 50  # tuned: dense BFGS is slow after so many steps for each unknown, and so many more
 _SLOW_AMONG_KINKS = 300  # tuned on lasso problems: steps, after which an L1 run is slow
@@ -34,6 +35,7 @@ class Probe(NamedTuple):
     flat: jax.Array
     undetermined: jax.Array  # the variables that have a part in a flat direction; empty if many
     distance: jax.Array  # of Newton's step, as a share of a variable's size
+    checks: jax.Array  # so far
     nearest: jax.Array  # that, in units of the tolerance, when it last showed progress
 
     @classmethod
@@ -46,6 +48,7 @@ class Probe(NamedTuple):
             flat=zero(bool),
             undetermined=jnp.zeros(vectors.size(x) * can_be_named(x), bool),
             distance=zero(dtype),
+            checks=zero(jnp.int32),
             nearest=jnp.full((), jnp.inf, dtype),
         )
 
@@ -166,10 +169,11 @@ class Monitor(NamedTuple):
     def may_recede(self, value: jax.Array, fall: jax.Array, share: jax.Array) -> jax.Array:
         """Whether a step in which x grew by this `share` gained next to nothing.
 
-        That is how a run without a minimum ends, and noise in f may soon hide the evidence. Such
-        steps are checked for as long as the checks see progress.
+        That is how a run without a minimum ends, and noise in f may soon hide the evidence. A few
+        such steps are checked, and more once the minimum has been seen to recede.
         """
-        wanted = self.termination.fruitless == 0
+        last = self.termination
+        wanted = (last.fruitless == 0) & ((last.receding > 0) | (last.probe.checks < _DOUBTS))
         return wanted & (share > FAR) & (fall < LEVEL * jnp.minimum(abs(value), self.fallen))
 
     def is_stalled(self, nit: jax.Array) -> jax.Array:

@@ -26,6 +26,7 @@ _EXACT = 0.02  # the two products differ so little that the Hessian is as good a
 _OUTLIER = 30  # a row this many times the usual length needs scaling, however few are like it
 _NOISY = 100  # weights within this factor of each other vary mostly by noise
 _LEAST_LAST = 0.4  # a short row in the last round is mostly chance, and to trust it does harm
+_PATIENCE = 6  # derived: products, after which a row is that short by chance once in 1e8
 _SAMPLE = 3000  # derived: entries, which give those variances to a few parts in a hundred
 
 
@@ -74,9 +75,12 @@ class Equilibration(NamedTuple):
         parts = zip(product, probe, self.weights, strict=True)
         new = xla.apart(tuple(abs(out) * (w / abs(into)) for out, into, w in parts))
         spread, spent = _Spread.of(self.rows, new), self.spent + 1
-        second, first_round, enough = spent % 2 == 0, spent == 2, spent >= self.least
+        second, enough = spent % 2 == 0, spent >= self.least
+        first_round = second & (self.pooled == self.spent)
         level = ~self.exhaustive | (spread.furthest < _OUTLIER)
         even = first_round & (spread.covariance < _EVEN) & (spread.highest < _OUTLIER)
+        # Among many rows some are short by chance, which a few more products show.
+        waits = even & ~level & (spent < _PATIENCE) & enough
         even &= level & enough
         exact = second & (spread.noise < _EXACT) & ~self.closing & level & enough
         balanced = (spread.covariance < _BALANCED) & level & (2 * spent >= self.least)
@@ -84,7 +88,9 @@ class Equilibration(NamedTuple):
         closing = self.closing | (second & last & ~first_round & ~exact)
         ended = even | exact | (second & self.closing & enough) | (spent >= self.most)
         # Where many products are asked for, the rounds are longer.
-        applied = ended | (second & ~closing & ((self.pooled + 1) * MOST_PRODUCTS >= self.least))
+        applied = ended | (
+            second & ~closing & ~waits & ((self.pooled + 1) * MOST_PRODUCTS >= self.least)
+        )
         share = 1 / (self.pooled + 1).astype(spread.centre.dtype)
         share = xla.apart((share, spread))[
             0

@@ -84,7 +84,8 @@ def run_check(
 def _advance(
     setup: Setup, solve: Solve, state: State, work: Measurement, most: Any, learned: Learned | None
 ) -> Solve:
-    given, aid = setup.preconditioner.initial, None
+    given = setup.preconditioner.initial
+    aid: Callable[[Vector], Vector] | None = None
     if not isinstance(given, Identity):
         aid = functools.partial(given.apply, None, state.x)
     elif learned is not None and not (learned.levels is None and learned.factor is None):

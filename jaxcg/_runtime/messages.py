@@ -9,7 +9,6 @@ import numpy as np
 from jaxcg._base import vectors
 from jaxcg._base.pytrees import Layout
 from jaxcg._base.status import Finding, Status, succeeded
-from jaxcg._base.vectors import Vector
 
 _FEW = 8  # tuned: the names that fit in a sentence
 
@@ -26,8 +25,8 @@ _BADLY_SCALED = (
     'Pass preconditioner="auto", which rescales them.'
 )
 _UNFINISHED = (
-    " The limit left too little room to check that x is a minimum, and a continued call starts that "
-    "check again. Give gtol to accept a small gradient alone."
+    " The limit left too little room to check that x is a minimum, and a continued call starts "
+    "that check again. Give gtol to accept a small gradient alone."
 )
 _OFF = " By Newton's step, some variable may be off by {share:.0e} of its size or more."
 _KINK = (
@@ -66,7 +65,7 @@ def explain(facts: Facts, *, kink: str, names: Sequence[str]) -> str:
     return text
 
 
-def names_of(layout: Layout, x: Vector) -> list[str]:
+def names_of(layout: Layout, x: Any) -> list[str]:
     """Such as `x['w'][2]`, for each real unknown in the order of `vectors.join`."""
     starts = np.cumsum([0, *(leaf.size for leaf in x)])
     places = tuple(
@@ -92,7 +91,7 @@ def _success(status: Status, facts: Facts) -> str:
 
 def _about_variables(facts: Facts, names: Sequence[str]) -> str:
     def listed(flags: Any) -> str:
-        chosen = list(dict.fromkeys(names[i] for i in np.flatnonzero(flags)))
+        chosen = list(dict.fromkeys(names[int(i)] for i in np.flatnonzero(flags)))
         if not 0 < len(chosen) <= _FEW:
             return ""
         return (

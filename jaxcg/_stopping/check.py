@@ -112,7 +112,7 @@ def conclude(setup: Setup, state: State, work: Measurement) -> tuple[State, jax.
     lower = work.gradient / state.scale
     # Near the end each Newton step is checked, and the proposal stands meanwhile. Before that, the
     # run's own steps get a turn.
-    polishing = steps & method.confirms & (work.probe.distance <= FAR)
+    polishing = steps & method.confirms & (work.probe.distance <= FAR) & ~evidence.steep
     polishing &= evidence.proposed | (evidence.distance <= 1)
     wait = _ROUTINE + jnp.where(leaves, state.njev, work.products // 4)
     wait = jnp.where(polishing, 1, wait + PRICE * vectors.size(state.x) * method.rescales)
@@ -131,6 +131,7 @@ def conclude(setup: Setup, state: State, work: Measurement) -> tuple[State, jax.
             otherwise=Finding.NOTHING,
         ),
         probe=work.probe._replace(
+            checks=work.probe.checks + 1,
             trusted=work.probe.trusted & ~leaves,
             softness=jnp.where(leaves, 0, work.probe.softness),
             distance=jnp.where(verdict == Verdict.CHECK_AGAIN, 0, work.probe.distance),

@@ -37,6 +37,9 @@ def measure(setup: Setup, state: State, work: Measurement) -> Measurement:
     moves = dense.each_entry(point.units(), like) * abs(join(state.x)) / scales
     rounding = matrix_times(matrix_times(abs(found.matrix), moves), abs(axes))
     flat = (abs(curvatures) <= resolution) & (abs(slopes) <= _SLOPE_UNITS * rounding)
+    roots = tuple(map(_real, split_like(scales, like)))
+    sizes = Point.of(setup, state, roots).sizes()
+    tried, flat = flat, flat & ~distance.is_steep(point, sizes, slopes)
     reach = jax.lax.rsqrt(jnp.where(flat, 1, jnp.maximum(abs(curvatures), resolution)))
     factor = scales[:, None] * matrix_times(found.free, axes) * reach[None]
     step = -matrix_times(factor, jnp.where(flat, 0, reach * slopes))
@@ -47,15 +50,14 @@ def measure(setup: Setup, state: State, work: Measurement) -> Measurement:
         step = _within_domain(point, found, matrix, forces, step, softness)
 
     downward = curvatures < -resolution
-    mix = jnp.where(jnp.any(downward), downward, flat) * random_signs(slopes, 0)
+    mix = jnp.where(jnp.any(downward), downward, tried) * random_signs(slopes, 0)
     direction = scales * matrix_times(found.free, matrix_times(axes, mix))
-    roots = tuple(map(_real, split_like(scales, like)))
     sides = jnp.any(mix != 0) & setup.method.confirms
     new = work._replace(
         stage=first_of((~affordable, Stage.DONE), (sides, Stage.SIDES), otherwise=Stage.ASSESS),
         roots=roots,
         uneven=jnp.max(scales) > _EVEN * jnp.min(scales),
-        sizes=Point.of(setup, state, roots).sizes(),
+        sizes=sizes,
         vector=split_like(jnp.where(sides, direction, step), like),
         step=split_like(step, like),
         probe=work.probe._replace(softness=softness, trusted=affordable, flat=jnp.any(mix != 0)),

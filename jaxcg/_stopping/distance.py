@@ -62,6 +62,15 @@ def negligible(point: Point) -> jax.Array:
     return share * jnp.minimum(abs(state.value), state.monitor.fallen)
 
 
+def is_steep(point: Point, sizes: Sizes, slope: jax.Array) -> jax.Array:
+    """Whether a balanced slope would take a notable share off f, over the size of x.
+
+    An f that the rounding of x explains, as in an exact fit, has nothing to lose.
+    """
+    notable = abs(slope) * jnp.sqrt(sizes.x_x) > FAR * point.value
+    return notable & (point.value > FLAT_UNITS**2 * sizes.rounding)
+
+
 def goals(point: Point, work: Measurement) -> tuple[jax.Array, jax.Array]:
     """In balanced units: an error too small to matter, and a step that is surely too long."""
     pairs = zip(allowed_steps(point, work.sizes), point.movable, strict=True)
@@ -112,7 +121,11 @@ def assess(setup: Setup, state: State, work: Measurement) -> Measurement:
     # f has levelled off if its gradient passes, or if it has all but stopped changing.
     level = old.passed | (decrement <= LEVEL * point.value)
     stage = first_of(
-        (((distance <= 1) & (decrement <= allowed)) | (not method.confirms), Stage.DONE),
+        (
+            ((distance <= 1) & (decrement <= allowed) & ~work.evidence.steep)
+            | (not method.confirms),
+            Stage.DONE,
+        ),
         (stuck, Stage.NOISE),
         (level & (loose_distance * share > FAR), Stage.BEYOND),
         otherwise=Stage.DONE,

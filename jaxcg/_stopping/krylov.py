@@ -160,7 +160,7 @@ def finish(setup: Setup, state: State, work: Measurement, solve: Solve) -> Measu
             flat=jnp.where(probing, flat, work.probe.flat),
         ),
     ).finding(
-        finished=trusted & ~unfinished,
+        finished=(trusted | work.evidence.steep) & ~unfinished,
         exhausted=work.evidence.exhausted | (unfinished & _allowance(setup, state)[1]),
     )
 

@@ -41,15 +41,16 @@ class Evidence(NamedTuple):
     noise: Any = 0.0  # in f, in the decrement's units
     rounding: Any = 0.0  # the noise that rounding alone could explain
     flat: Any = False  # some direction has no curvature
+    steep: Any = False  # it is that of a curved valley, along which f may fall by a notable share
     flat_step: Any = False  # Newton's step follows such a direction, by the gradient's noise
     receding: Any = 0  # powers of four over which f has been seen to fall beyond Newton's step
     endless: Any = False  # and it never rose again
 
 
 def decide(e: Evidence) -> jax.Array:
-    near, long = (e.distance <= 1) & (e.decrement <= 1), e.loose_distance > STUCK_SLACK
+    near, long = (e.distance <= 1) & (e.decrement <= 1) & ~e.steep, e.loose_distance > STUCK_SLACK
     in_noise, decisive = e.decrement <= NOISES * e.noise, e.proposed & e.finished
-    hidden = e.stuck & ((e.decrement <= 1) | in_noise)
+    hidden = e.stuck & ~e.steep & ((e.decrement <= 1) | in_noise)
     nearest = hidden & (~long | e.flat_step)
     noisy = hidden & (e.noise > e.rounding) & (e.noisy_distance <= 1)
     # Far out on a level slope the curvature is lost to rounding, or the gain is lost in noise.

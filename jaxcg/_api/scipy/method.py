@@ -1,17 +1,17 @@
 """A method for `scipy.optimize.minimize`: its arguments, callbacks and result."""
 
 import dataclasses
-import functools
 import inspect
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxcg._api.options import MAX_MEMORY, Options, norm_order
-from jaxcg._api.scipy.objective import EXTREME, Differences, HostObjective, parallel_map
+from jaxcg._api.options import MAX_MEMORY, Options
+from jaxcg._api.scipy import units
+from jaxcg._api.scipy.objective import Differences, HostObjective, parallel_map
 from jaxcg._api.scipy.stepper import Stepper
 from jaxcg._base import checks, modes
 from jaxcg._base.checks import NEVER
@@ -156,35 +156,25 @@ def scipy_method(
             else np.ceil(checks.real("maxiter", maxiter)),
             max_evals=_affordable_points(max_evals, maxfun, differences),
         )
-        path, nit, units = [np.clip(x, lower, upper)] if return_all else None, 0, np.ones_like(x)
-        ftol, dtype = (
-            None if ftol is None else checks.real("ftol", ftol),
-            np.float32 if single else np.float64,
-        )
-        for last in (tolerance_given, True):
-            left = _affordable_points(max_evals, maxfun, differences, objective.nfev)
-            limits = {"maxiter": options.maxiter - nit, "max_evals": max(left, 1)}
-            stepper = Stepper(objective, x, dataclasses.replace(options, **limits), dtype, units)
-            early = _run(stepper, notify, path, ftol)
-            (x, value), (status, slope) = stepper.iterate(), stepper.outcome()
-            nit, size = nit + stepper.nit, functools.partial(_size, x, slope, lower, upper, norm)
-            if status in _STUCK and size(1) <= gtol:
-                status = Status.CONVERGED
-            units = np.exp2(np.round(np.log2(np.where(abs(x) > EXTREME, abs(x), small))))
-            if last or early or status not in (Status.CONVERGED, *_STUCK):
-                break
-            if _affordable_points(max_evals, maxfun, differences, objective.nfev) < 1:
-                status = (
-                    Status.MAX_EVALUATIONS if size(units) > gtol and np.any(units != 1) else status
-                )
-                break
-            if size(units) <= gtol or np.all(units == 1):
-                status = Status.CONVERGED if size(units) <= gtol else status
-                break
+        path = [np.clip(x, lower, upper)] if return_all else None
+        ftol = None if ftol is None else checks.real("ftol", ftol)
 
+        def solve(x: np.ndarray, sizes: Any, nit: int) -> _End:
+            left = _affordable_points(max_evals, maxfun, differences, objective.nfev)
+            rest = dataclasses.replace(options, maxiter=options.maxiter - nit, max_evals=left)
+            stepper = Stepper(objective, x, rest, np.float32 if single else np.float64, sizes)
+            early, (status, slope) = _run(stepper, notify, path, ftol), stepper.outcome()
+            return _End(*stepper.iterate(), slope, early or status, nit + stepper.nit)
+
+        end = solve(x, 1.0, 0)
+        if not tolerance_given:
+            left = _affordable_points(max_evals, maxfun, differences, objective.nfev)
+            end = _in_own_units(end, solve if left > 0 else None, options, small)
+
+    x, value, slope, status, nit = end
     if differences:
         slope[~differences.free] = np.nan  # the bounds left no room to measure these
-    code, message = _ENDINGS[early or status]
+    code, message = _ENDINGS[status]
     result = OptimizeResult(x=x, fun=value, jac=slope, status=code, success=code == 0)
     result.update(message=message, nit=nit, nfev=objective.nfev, njev=objective.njev)
     if return_all:
@@ -222,10 +212,32 @@ def _run(
     return None
 
 
-def _size(x: np.ndarray, slope: np.ndarray, lower: Any, upper: Any, norm: Any, units: Any) -> float:
-    """The norm of the projected gradient, with each variable in its units."""
-    held = ((x <= lower) & (slope > 0)) | ((x >= upper) & (slope < 0))
-    return float(np.linalg.norm(np.where(held, 0, slope * units), norm_order(norm, any_norm=True)))
+class _End(NamedTuple):
+    x: np.ndarray
+    value: float
+    slope: np.ndarray
+    status: Status
+    nit: int
+
+
+def _in_own_units(
+    end: _End, solve: Callable[..., _End] | None, options: Options, small: Any
+) -> _End:
+    """The default tolerance says nothing of a variable far from one, so go on in its own units.
+
+    If that run gets stuck, the plain test still counts, as it does for SciPy. There is no `solve`
+    if no evaluations are left.
+    """
+    sizes = units.units_at(end.x, small)
+    if np.all(sizes == 1) or end.status not in (Status.CONVERGED, *_STUCK):
+        return end
+    if units.passes(options, end.x, end.slope * sizes):
+        return end._replace(status=Status.CONVERGED)
+    if solve is None:
+        return end._replace(status=Status.MAX_EVALUATIONS)
+    end = solve(end.x, sizes, end.nit)
+    plain = end.status in _STUCK and units.passes(options, end.x, end.slope)
+    return end._replace(status=Status.CONVERGED) if plain else end
 
 
 def _host() -> Any:

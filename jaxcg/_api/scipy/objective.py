@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxcg._api.scipy.units import EXTREME
 from jaxcg._base import checks, modes
 
 _ROOT_EPS = float(np.finfo(float).eps) ** 0.5  # derived: it balances rounding and truncation
 _SINGLE_STEP = float(np.finfo(np.float32).eps) ** (1 / 3)  # derived: the same, if central
-EXTREME = 2.0**10  # tuned on fits in SI units: a variable this far from one needs its own units
 _NUDGE = 0.01  # derived: if f feels this share by its cube, a difference keeps four digits
 
 
