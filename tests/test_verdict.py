@@ -47,7 +47,7 @@ TABLE = {
     "receding, until it arrived": ({"receding": 5}, Verdict.CONVERGED),
     "receding, until it is flat": ({"receding": 2, "flat": True}, Verdict.NO_MINIMUM),
     "a quartic floor recedes once": ({"receding": 1, "flat": True}, Verdict.CONVERGED),
-    "receding, until stuck": ({"receding": 1, "stuck": True, **FAR}, Verdict.NO_MINIMUM),
+    "receding, until stuck": ({"receding": 2, "stuck": True, **FAR}, Verdict.NO_MINIMUM),
     "receding into noise": ({"receding": 1, **FAR, "noise": 1e4}, Verdict.NO_MINIMUM),
     "receding below f's rounding": (
         {"receding": 1, **FAR, "noise": 1e4, "rounding": 1e5},

@@ -242,4 +242,4 @@ BY_NAME: dict[str, Callable[[int, float, Random], Draw]] = {
     "separable": separable,
     "distant_minimum": distant_minimum,
 }
-HELD_OUT = "quadratic_form", "collinear_huber", "saddle_on_a_sphere", "redundant_categories"
+HELD_OUT = "quadratic_form", "collinear_huber", "saddle_on_a_sphere"

@@ -53,6 +53,7 @@ def measure(setup: Setup, state: State, work: Measurement) -> Measurement:
     mix = jnp.where(jnp.any(downward), downward, tried) * random_signs(slopes, 0)
     direction = scales * matrix_times(found.free, matrix_times(axes, mix))
     sides = jnp.any(mix != 0) & setup.method.confirms
+    resolved = 1 / jnp.min(jnp.where(abs(curvatures) > resolution, abs(curvatures), 1))
     new = work._replace(
         stage=first_of((~affordable, Stage.DONE), (sides, Stage.SIDES), otherwise=Stage.ASSESS),
         roots=roots,
@@ -60,9 +61,9 @@ def measure(setup: Setup, state: State, work: Measurement) -> Measurement:
         sizes=sizes,
         vector=split_like(jnp.where(sides, direction, step), like),
         step=split_like(step, like),
-        probe=work.probe._replace(softness=softness, trusted=affordable, flat=jnp.any(mix != 0)),
+        probe=work.probe._replace(softness=resolved, trusted=affordable, flat=jnp.any(mix != 0)),
         curvature=jnp.sum(jnp.where(downward, curvatures * mix * mix, 0)),
-        impurity=softness * resolution,
+        impurity=resolution * resolved,
         finite=found.finite,
         products=work.products + size * affordable,
         measured=affordable,

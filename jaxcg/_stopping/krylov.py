@@ -69,7 +69,8 @@ def start(setup: Setup, state: State, work: Measurement) -> Solve:
     hessian, probing, fresh = point.hessian, work.is_in(Stage.PROBE), work.restart.count == 0
     unit, zero = work.sizes.force, jnp.zeros_like(state.scale)
     b = vectors.scale(jnp.where(probing | (unit == 0), 0, -1 / unit), point.forces())
-    random = hessian.tangential(hessian.replace(seed=work.trials).signs(-1))
+    # Each check has its own vector, so that it finds a new mixture of the flat directions.
+    random = hessian.tangential(hessian.signs(-1 - work.probe.checks))
     d = select(fresh, times(tuple(map(jnp.sign, point.movable)), random), work.vector)
     goal, long = distance.goals(point, work)
     affordable = point.evaluations_left(work.products, work.trials) // PRICE
@@ -116,11 +117,11 @@ def finish(setup: Setup, state: State, work: Measurement, solve: Solve) -> Measu
     of_d, of_v = (solve.curvature, squared(cg.d)), (-dot(cg.v, cg.residual), squared(cg.v))
     curvature, size = select(takes_d, of_d, of_v)
     downward = remains & (curvature < -FLAT_UNITS * point.hessian.precision * size)
-    # The first direction to curve down barely does so, until a few steps remove its stiff parts.
-    cleans = downward & ~cleaned
-    unfinished = ~(solve.over | cleaned) | (cleans & (solve.products + _CLEANING > solve.limit))
     # Rounding errors are relative to the vector from which the probe set out, so it sets out again.
     shrunk = remains & ~solve.bent & ~cleaned & (solve.norm < solve.first_norm / 2)
+    # The first direction to curve down barely does so, until a few steps remove its stiff parts.
+    cleans = downward & ~cleaned & ~shrunk
+    unfinished = ~(solve.over | cleaned) | (cleans & (solve.products + _CLEANING > solve.limit))
     again = (cleans | shrunk) & ~unfinished
     flat = remains & ~again & ~unfinished
     if stopped:

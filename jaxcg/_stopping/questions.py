@@ -92,7 +92,8 @@ def falls_for_ever(trials: Trials, floors: Floors) -> Answer:
     # A fall that is faster than the last slope promised is noise, or else no levelling off.
     fall, most = old_change - change, -old_slope * (step - old_step)
     lower = (step > old_step) & (fall >= -floors.noise) & (fall <= most + floors.noise)
-    falling = lower & (after < 0)
+    # Even a logarithm flattens faster than this, while a slope that is rounding error does not.
+    falling = lower & (after < 0) & (after * (1 + step / 2) >= trials.before[last])
     level = lower & (last > 0) & (after > 0) & (after < FAR * -trials.before[last])
     # A function that is exactly level within a few steps has a plateau, and that is a minimum.
     underflowed = lower & (after == 0) & (last >= RECEDED)
@@ -114,9 +115,9 @@ def is_noisy_or_curved(trials: Trials, floors: Floors) -> Answer:
     drift = abs(change - (before + after) / 2) - abs(before - after) / 2
     slight = abs(before[0] / trials.step[0]) <= floors.value / CLEAR
     rough = jnp.max(abs(jnp.diff(jnp.pad(change, (1, 0)), 3)))
-    jumps = jnp.where(slight, drift, jnp.minimum(drift, rough))
-    # A larger jump than f itself is its shape: a trial has crossed a ridge.
-    noise = jnp.max(jnp.where(jumps <= floors.value, jumps, 0), initial=0)
+    jumps = jnp.where(slight & jnp.isfinite(drift), drift, jnp.fmin(drift, rough))
+    # A jump far larger than f itself is its shape: a trial has crossed a ridge.
+    noise = jnp.max(jnp.where(jumps <= CLEAR * floors.value, jumps, 0), initial=0)
     model = abs(trials.before[FOR_NOISE] * trials.step[FOR_NOISE])
     curved = trials.change[FOR_NOISE] > CLEAR**2 * model + floors.noise
     return Answer(going=trials.made <= FOR_NOISE, found=curved, number=noise)
@@ -132,17 +133,20 @@ QUESTIONS = (
 )
 
 
-def root_of_slope(trials: Trials, least_slope: Any, least_curvature: Any) -> jax.Array:
-    """Newton's step along a direction whose curvature the Hessian could not resolve, or zero.
+def root_of_slope(
+    trials: Trials, slope_noise: Any, stray_slope: Any, stray_curvature: Any
+) -> tuple[jax.Array, jax.Array]:
+    """Newton's step along a direction whose curvature the Hessian could not resolve, and its error.
 
-    The slope at x counts only if it lies on one straight line with those of the first four trials.
-    A lesser slope or curvature than those given may come from the direction's stiff parts.
+    Both are zero if the direction is flat. The slope at x counts only if it lies on one straight
+    line with those of the first four trials. What is stray may come from d's stiff parts.
     """
     steps, slopes = trials.step[:4], trials.after[:4] / trials.step[:4]
     here, far = trials.before[0] / steps[0], abs(steps[0])
     curvature = (slopes[0] - slopes[1]) / (steps[0] - steps[1])
     scatter = jnp.max(abs(slopes - here - curvature * steps))
-    sloped = abs(here) > CLEAR * scatter + least_slope
-    real = sloped | (curvature > least_curvature + CLEAR * scatter / far)
-    least = abs(here) / (far * CLEAR**2)
-    return jnp.where(real & (trials.made >= 4), -here / jnp.maximum(curvature, least), 0)
+    sloped = (trials.made >= 4) & (abs(here) > CLEAR * scatter + stray_slope + slope_noise)
+    curved = (trials.made >= 4) & (curvature > stray_curvature + CLEAR * scatter / far)
+    root = -here / jnp.maximum(curvature, abs(here) / (far * CLEAR**2))
+    error = jnp.where(curved, (scatter + stray_slope) / curvature, 0)
+    return jnp.where(sloped | curved, root, 0), error

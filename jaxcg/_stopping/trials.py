@@ -32,6 +32,7 @@ class _Line:
 
     point: Point
     d_d: jax.Array  # its direction's squared norm, in balanced units
+    size: jax.Array  # the step that is as long as x is large
     floors: Floors
     trials: Trials
     answer: Answer
@@ -49,7 +50,12 @@ def run(setup: Setup, state: State, work: Measurement) -> Measurement:
     # A jump in f may have trapped the line search, with a much lower point beyond it.
     change, after = line.trials.change[:FOR_NOISE], line.trials.after[:FOR_NOISE]
     lowest = jnp.argmin(jnp.where(jnp.isfinite(change + after), change, 0))
-    leaps = noisy & jnp.isfinite(after[lowest]) & (change[lowest] < -point.value / CLEAR)
+    leaps = (
+        noisy
+        & setup.method.takes_newton
+        & jnp.isfinite(after[lowest])
+        & (change[lowest] < -point.value / CLEAR)
+    )
     falls = leaps | (answer.found & (origin | sides))
     work, root = _after_sides(line, work, sides & ~falls, cut)
     work, fell = _after_beyond(line, work, largest(d), beyond)
@@ -89,7 +95,7 @@ def _tried(point: Point, work: Measurement, d: Vector, most: jax.Array) -> tuple
         slope_noise=FLAT_UNITS * setup.method.eps * sizes.largest * jnp.sqrt(d_d),
         downward=work.curvature < 0,
     )
-    side, longest = _first_side(point, work, d, floors), shorten(setup, jnp.inf, d)
+    (side, size), longest = _first_side(point, work, d, floors), shorten(setup, jnp.inf, d)
     steps = jnp.where(sides, side, 1) * jnp.asarray(questions.STEPS, side.dtype)[which]
     far = work.is_in(Stage.NOISE) & (jnp.arange(MOST) == FOR_NOISE)
     steps = jnp.where(far, abs(side), steps).clip(-longest, longest)
@@ -116,7 +122,7 @@ def _tried(point: Point, work: Measurement, d: Vector, most: jax.Array) -> tuple
     trials, answer, gradient = flow.while_loop(
         lambda c: c[1].going & (c[0].made < most), once, start
     )
-    return _Line(point, d_d, floors, trials, answer), gradient
+    return _Line(point, d_d, size, floors, trials, answer), gradient
 
 
 def _after_sides(
@@ -128,15 +134,16 @@ def _after_sides(
     """
     point, trials, eps = line.point, line.trials, line.point.setup.method.eps
     impure = work.impurity**2 * line.d_d
-    least_slope = jnp.sqrt(impure * work.sizes.g_g) + line.floors.slope_noise
-    root = questions.root_of_slope(trials, least_slope, CLEAR * impure / work.probe.softness)
-    long = STUCK_SLACK * distance.tolerance(eps) / _FIRST_SHARE * abs(trials.step[0])
-    root = jnp.where(asked & (abs(root) > long) & (work.curvature == 0), root, 0)
+    stray = jnp.sqrt(impure * work.sizes.g_g), CLEAR * impure / work.probe.softness
+    root, error = questions.root_of_slope(trials, line.floors.slope_noise, *stray)
+    long = STUCK_SLACK * distance.tolerance(eps) * line.size
+    root = jnp.where(asked & (abs(root) > jnp.maximum(long, error)), root, 0)
 
     # No straight line follows a narrow valley that curves, so only its slope shows the fall.
     side = abs(trials.step[0]) * jnp.sqrt(line.d_d)
     walled = jnp.minimum(trials.change[0], trials.change[1]) > eps**0.5 * side * side
     steep = asked & walled & distance.is_steep(point, work.sizes, trials.before[0] / side)
+    steep |= asked & (error > long)
     probe = work.probe._replace(trusted=work.probe.trusted & ~cut & (root == 0) & ~steep)
     finished = (work.evidence.finished | (asked & work.probe.trusted)) & ~cut
     work = work._replace(probe=probe).finding(finished=finished, steep=work.evidence.steep | steep)
@@ -197,16 +204,24 @@ def _after_noise(
     )
 
 
-def _first_side(point: Point, work: Measurement, d: Vector, floors: Floors) -> jax.Array:
-    """A downhill step of a share of x's size, or a longer one if the fall would not show."""
+def _first_side(
+    point: Point, work: Measurement, d: Vector, floors: Floors
+) -> tuple[jax.Array, jax.Array]:
+    """A downhill step for the first trial to a side, and the step that is as long as x is large.
+
+    The trial moves x by a share of its size. It goes further if a fall would not show, and along a
+    flat direction it may follow the size in balanced units, where a slight curvature shows best.
+    """
     size = jnp.maximum(work.sizes.plain, point.state.monitor.x_size)
     energy = jnp.maximum(work.sizes.largest, jnp.sqrt(point.value))
     lengths = size / largest(d), energy / largest(point.balanced(d))
-    step = jnp.fmin(*(jnp.where(length > 0, length, jnp.nan) for length in lengths))
-    step = _FIRST_SHARE * jnp.where(step > 0, step, 1 / largest(d))
+    plain, balanced = (jnp.where(length > 0, length, jnp.nan) for length in lengths)
+    size = jnp.fmin(plain, balanced)
+    size = jnp.where(size > 0, size, 1 / largest(d))
     shows = CLEAR * jnp.sqrt(floors.unspent / -work.curvature)
-    step = jnp.where(floors.downward, jnp.maximum(step, shows), step)
-    return jnp.where(along(point.g, d) > 0, -step, step)
+    flat = _FIRST_SHARE * jnp.fmin(balanced, CLEAR**3 * plain) * work.is_in(Stage.SIDES)
+    step = jnp.fmax(_FIRST_SHARE * size, jnp.where(floors.downward, shows, flat))
+    return jnp.where(along(point.g, d) > 0, -step, step), size
 
 
 def _inward(point: Point, step: jax.Array, d: Vector, reflect: jax.Array) -> Vector:

@@ -41,7 +41,9 @@ class Evidence(NamedTuple):
     noise: Any = 0.0  # in f, in the decrement's units
     rounding: Any = 0.0  # the noise that rounding alone could explain
     flat: Any = False  # some direction has no curvature
-    steep: Any = False  # it is that of a curved valley, along which f may fall by a notable share
+    steep: Any = (
+        False  # but the trials along it show that it is a valley, whose bottom is not known
+    )
     flat_step: Any = False  # Newton's step follows such a direction, by the gradient's noise
     receding: Any = 0  # powers of four over which f has been seen to fall beyond Newton's step
     endless: Any = False  # and it never rose again
@@ -54,8 +56,9 @@ def decide(e: Evidence) -> jax.Array:
     nearest = hidden & (~long | e.flat_step)
     noisy = hidden & (e.noise > e.rounding) & (e.noisy_distance <= 1)
     # Far out on a level slope the curvature is lost to rounding, or the gain is lost in noise.
-    lost = (e.receding >= RECEDED) & decisive & near & e.flat
-    lost |= (e.receding > 0) & long & (e.stuck | (in_noise & (e.noise > e.rounding)))
+    unseen = (decisive & near & e.flat) | (long & e.stuck & ~e.flat_step)
+    drowned = long & in_noise & (e.noise > e.rounding)
+    lost = ((e.receding >= RECEDED) & unseen) | ((e.receding > 0) & drowned)
     return first_of(
         (e.falls, Verdict.LEAVE),
         (e.endless | lost, Verdict.NO_MINIMUM),
