@@ -10,9 +10,8 @@ from jaxcg._base.vectors import select
 from jaxcg._core.monitor import FAR
 from jaxcg._stopping.verdict import RECEDED
 
-CLEAR = (
-    16  # tuned on the stop's own families: times its noise, by which a fall or a slope must show
-)
+# Tuned on the stop's own families: times its noise, by which a fall or a slope must show.
+CLEAR = 16
 
 # Derived. The steps to the sides shrink ever faster, to reach rounding level in float64. Those
 # that go outwards grow until exp(-t) has underflowed. Noise needs a few third differences.

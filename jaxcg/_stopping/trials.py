@@ -143,7 +143,8 @@ def _after_sides(
     side = abs(trials.step[0]) * jnp.sqrt(line.d_d)
     walled = jnp.minimum(trials.change[0], trials.change[1]) > eps**0.5 * side * side
     steep = asked & walled & distance.is_steep(point, work.sizes, trials.before[0] / side)
-    steep |= asked & (error > long)
+    # The probe's vector may mix several such directions, and its slope says nothing of the others.
+    steep |= asked & (error > long * work.measured)
     probe = work.probe._replace(trusted=work.probe.trusted & ~cut & (root == 0) & ~steep)
     finished = (work.evidence.finished | (asked & work.probe.trusted)) & ~cut
     work = work._replace(probe=probe).finding(finished=finished, steep=work.evidence.steep | steep)
