@@ -14,9 +14,8 @@ from jaxcg._base.status import Finding, Status
 from jaxcg._base.vectors import Vector
 from jaxcg._core.setup import Setup
 
-# Tuned on the stop's own families.
-FAR = 1e-2  # a step of this share of x may change the Hessian
-LEVEL = 1e-4  # f has levelled off if a step changes it by under this share
+FAR = 1e-2  # tuned on the stop's own families: a step of this share of x may change the Hessian
+LEVEL = FAR**2  # derived: f has levelled off if such a step changes it by under this share
 _DOUBTS = 3  # derived: checks, since two Newton steps settle the variables that do have a minimum
 _NAMED = 1000  # tuned: a larger x is a field, whose entries have no names that a user would know
 _SLOW = 10, 50  # tuned: dense BFGS is slow after so many steps for each unknown, and so many more

@@ -44,9 +44,8 @@ class Phase(enum.IntEnum):
     LOOK = enum.auto()  # the run is slow
     CHECK = enum.auto()  # the gradient is small, or the run is stuck or due for a Newton step
 
-    NEWTON = (
-        enum.auto()
-    )  # a pass at x, which starts the search along the step that a check has left
+    # A pass again, which evaluates x to start the search along the step that a check has left.
+    NEWTON = enum.auto()
 
 
 RESTARTS = Phase.START, Phase.SETTLE, Phase.RESCALE, Phase.ADOPT  # the direction starts afresh

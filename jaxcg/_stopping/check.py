@@ -30,7 +30,9 @@ from jaxcg._stopping.verdict import Evidence, Verdict, decide
 
 _TIGHTER = 1e-3  # tuned on the units benchmark: the share of the gradient for the next proposal
 _STEEPEST = 700  # derived: an exponential that falls by a higher power has underflowed
-_ROUTINE = 20  # tuned on CUTEst: steps until the next check, beyond the last one's cost
+# Tuned on CUTEst and on lasso problems: the run's own steps before the next check are so many, and
+# one more for so many products of the last.
+_ROUTINE, _PRODUCTS_PER_STEP = 20, 4
 
 
 def begin(setup: Setup, state: State) -> Measurement:
@@ -114,7 +116,7 @@ def conclude(setup: Setup, state: State, work: Measurement) -> tuple[State, jax.
     # run's own steps get a turn.
     polishing = steps & method.confirms & (work.probe.distance <= FAR) & ~evidence.steep
     polishing &= evidence.proposed | (evidence.distance <= 1)
-    wait = _ROUTINE + jnp.where(leaves, state.njev, work.products // 4)
+    wait = _ROUTINE + jnp.where(leaves, state.njev, work.products // _PRODUCTS_PER_STEP)
     wait = jnp.where(polishing, 1, wait + PRICE * vectors.size(state.x) * method.rescales)
     due = method.takes_newton & (leaves | refused)
     ending = first_of((evidence.proposed & (polishing | ~(leaves | refused)), cause))
@@ -140,7 +142,9 @@ def conclude(setup: Setup, state: State, work: Measurement) -> tuple[State, jax.
     # Once a search along the gradient has failed, one along Newton's step is the last hope.
     hopeful = state.monitor.with_new_hope()._replace(hopeless=state.monitor.hopeless & ~leaves)
     monitor = select(
-        leaves | (steps & (is_proposed(state) | (old.fruitless < 2))), hopeful, state.monitor
+        leaves | (steps & (is_proposed(state) | (old.fruitless < distance.PATIENCE))),
+        hopeful,
+        state.monitor,
     )
     # The start may have been a saddle, with no gradient to be relative to.
     start_norm = jnp.where(leaves, jnp.maximum(monitor.start_norm, lower), monitor.start_norm)

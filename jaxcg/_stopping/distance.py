@@ -20,6 +20,7 @@ from jaxcg._stopping.verdict import STUCK_SLACK
 # benchmark, to be within reach of a run whose condition number is 1e3 in balanced units.
 _DOUBLE_TOLERANCE, _SINGLE_TOLERANCE = 1e-5, 3e-4
 _NOISY_TOLERANCE = 0.03  # tuned on fits through an adaptive ODE solver
+PATIENCE = 2  # tuned on NIST's regressions: checks in a row with no progress, for a stuck run
 _UNMOVED = 2  # derived: rounding units; a shorter step may round to none
 
 
@@ -114,7 +115,9 @@ def assess(setup: Setup, state: State, work: Measurement) -> Measurement:
 
     # A run that takes no Newton steps has shown by its stall that its own bring nothing.
     old = work.termination
-    patience = jnp.where(method.takes_newton & (old.ending != Status.LINE_SEARCH_FAILED), 2, 1)
+    patience = jnp.where(
+        method.takes_newton & (old.ending != Status.LINE_SEARCH_FAILED), PATIENCE, 1
+    )
     stuck = stalled & (old.fruitless >= patience)
     # Where the curvature is not finite, or half precision hides it, the gradient must pass.
     blind = ~work.finite | (vectors.is_half(method.eps) & work.probe.flat)

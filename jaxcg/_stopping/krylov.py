@@ -19,6 +19,7 @@ import jax.numpy as jnp
 from jaxcg._base import flow, vectors
 from jaxcg._base.status import first_of
 from jaxcg._base.vectors import Vector, dot, largest, select, times
+from jaxcg._core.monitor import FAR
 from jaxcg._core.setup import Setup
 from jaxcg._core.state import State
 from jaxcg._curvature.linear_cg import LinearCG
@@ -39,11 +40,9 @@ from jaxcg._stopping.measurement import (
 # the chance that a lone flat or falling direction is missed.
 _VANISHED = 1e-3
 # Tuned on the stop's own families.
-_ACCURACY = 1e-2  # of a Newton step that is too long anyway
 _SOFTER = 4  # times the probe's softness, at which Newton's solve has seen all that the probe did
-_CLEANING = 4  # products, for a direction that curves down
+_CLEANING = 4  # products, which remove the stiff parts of a vector
 _LEAST_PRODUCTS = 200  # a solve may take these, or as many products as the run has had gradients
-_REVIEW = 4  # tuned on lasso problems: products before the bounds are first reviewed
 
 
 class Solve(NamedTuple):
@@ -194,13 +193,14 @@ def _iterate(point: Point, work: Measurement, solve: Solve, aid: Any) -> Solve:
     first_norm = jnp.where(holds, norm, solve.first_norm)
     probed = (norm <= _VANISHED) | (residual <= rounding * first_norm)
     error = solve.softness * stretch * residual
-    solved = (error <= solve.goal) | ((error <= _ACCURACY * norm) & (norm > solve.long))
+    # A step that is too long anyway needs only a few digits.
+    solved = (error <= solve.goal) | ((error <= FAR * norm) & (norm > solve.long))
     over = jnp.where(probing, probed, solved | (residual <= rounding * norm))
     over |= cut | ~jnp.isfinite(residual)
     going = ~over & (solve.products + 1 < solve.limit)
     if work.stopped:
         # The reviews come early and often, so that variables stop in about the order of arrival.
-        due = ~probing & ((solve.products - work.products) % (_REVIEW + work.restart.count) == 0)
+        due = ~probing & ((solve.products - work.products) % (_CLEANING + work.restart.count) == 0)
         going &= ~(
             due
             & ~holds

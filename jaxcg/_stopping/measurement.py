@@ -22,7 +22,6 @@ from jaxcg._curvature.operator import FLAT_UNITS, PRICE, HessianOperator
 from jaxcg._stopping.verdict import Evidence
 
 _FEW = 8  # derived: up to so many unknowns the whole Hessian takes no more products than CG would
-_NOISY_SHARE = 0.01  # tuned on fits through an ODE solver: of x's size, for a difference of noisy f
 
 
 class Stage(enum.IntEnum):
@@ -144,7 +143,7 @@ class Point:
             return hessian
         # A search that fails above the rounding floor shows noise, which a short step magnifies.
         failed = self.state.monitor.termination.ending == Status.LINE_SEARCH_FAILED
-        share = jnp.where(failed, _NOISY_SHARE, differences.usual_share(self.state.x))
+        share = jnp.where(failed, FAR, differences.usual_share(self.state.x))
         return hessian.replace(share=share.astype(self.state.scale.dtype))
 
     def after(self, scalar: Any) -> "Point":
