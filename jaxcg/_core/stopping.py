@@ -10,11 +10,12 @@ from jaxcg._base.status import Status
 from jaxcg._core.monitor import Monitor
 from jaxcg._core.setup import Setup
 from jaxcg._core.state import OWED, Phase, State
+from jaxcg._curvature.operator import PRICE
 from jaxcg._precondition.base import Step
 
 # Cited: CG_DESCENT's default gtol, and SciPy's, which float32 can reach.
 _DOUBLE_TOLERANCE, _SINGLE_TOLERANCE = 1e-8, 1e-5
-_LEAST_CHECK = 8  # derived: gradients for two products to balance the Hessian, and two to probe it
+FEW = 8  # derived: up to so many unknowns the whole Hessian takes no more products than CG would
 
 
 def default_tolerance(eps: float) -> float:
@@ -66,8 +67,9 @@ def affordable(setup: Setup, state: State) -> jax.Array:
     probes = (searching & state.search.value_only & method.probes) * limits.probes
     values = gradients + probes if method.reads_values else 1
     if method.checks:
-        checking = state.is_in(Phase.CHECK)
-        values, gradients = (
-            jnp.where(checking, _LEAST_CHECK, count) for count in (values, gradients)
-        )
+        # A check waits for the next call if it could only begin. With a tolerance given, a small
+        # run's check is the whole Hessian.
+        size, checking = vectors.size(state.x), state.is_in(Phase.CHECK)
+        least = PRICE * (size if method.rescales and not method.confirms else min(size, FEW))
+        values, gradients = (jnp.where(checking, least, count) for count in (values, gradients))
     return (values <= limits.nfev - state.nfev) & (gradients <= limits.njev - state.njev)

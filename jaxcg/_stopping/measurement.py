@@ -17,11 +17,10 @@ from jaxcg._base.vectors import Vector, largest
 from jaxcg._core.monitor import FAR, Probe, Termination
 from jaxcg._core.setup import Setup
 from jaxcg._core.state import State
+from jaxcg._core.stopping import FEW
 from jaxcg._curvature import differences
 from jaxcg._curvature.operator import FLAT_UNITS, PRICE, HessianOperator
 from jaxcg._stopping.verdict import Evidence
-
-_FEW = 8  # derived: up to so many unknowns the whole Hessian takes no more products than CG would
 
 
 class Stage(enum.IntEnum):
@@ -207,7 +206,7 @@ def is_proposed(state: State) -> jax.Array:
 
 def is_solved_by_cg(setup: Setup, size: int) -> bool:
     method = setup.method
-    return (method.confirms or not method.rescales) and not (method.dense and size <= _FEW)
+    return (method.confirms or not method.rescales) and not (method.dense and size <= FEW)
 
 
 def masked(factors: Vector, v: Vector) -> Vector:
