@@ -143,8 +143,9 @@ def test_a_bare_call_compiles_its_loop_once(mesh, name):
     assert sum("chunk" in program for program in first) == 1
     assert_close(result.x, TARGET["matrix"])
     assert_sharded_like(result, x0)
+    other = 2 * target
     with compilations() as second:
-        jaxcg.minimize(fun, target, (x0,), **SETTINGS[name])
+        jaxcg.minimize(fun, target, (other,), **SETTINGS[name])
     assert second == []
 
 

@@ -30,13 +30,16 @@ class Balanced(NamedTuple):
     def spectrum(self, precision: float) -> tuple[jax.Array, jax.Array, jax.Array]:
         """The curvatures, their axes, and the least curvature that can be told from zero."""
         curvatures, axes = jnp.linalg.eigh(self.matrix)
-        rounding = FLAT_UNITS * precision * jnp.maximum(jnp.max(abs(curvatures)), 1)
-        return curvatures, axes, jnp.maximum(rounding, self.asymmetry)
+        return curvatures, axes, jnp.maximum(rounding_of(curvatures, precision), self.asymmetry)
 
     def forces(self, g: Vector) -> jax.Array:
         return matrix_times(
             self.free, self.scales * jnp.nan_to_num(_gathered(join(g)), posinf=0, neginf=0)
         )
+
+
+def rounding_of(curvatures: jax.Array, precision: float) -> jax.Array:
+    return FLAT_UNITS * precision * jnp.maximum(jnp.max(abs(curvatures)), 1)
 
 
 def measure(

@@ -40,7 +40,9 @@ def measure(setup: Setup, state: State, work: Measurement) -> Measurement:
     roots = tuple(map(_real, split_like(scales, like)))
     sizes = Point.of(setup, state, roots).sizes()
     tried, flat = flat, flat & ~distance.is_steep(point, sizes, slopes)
-    reach = jax.lax.rsqrt(jnp.where(flat, 1, jnp.maximum(abs(curvatures), resolution)))
+    # Noise in the products must not shorten the step, or x would seem nearer than it is.
+    least = dense.rounding_of(curvatures, hessian.precision)
+    reach = jax.lax.rsqrt(jnp.where(flat, 1, jnp.maximum(abs(curvatures), least)))
     factor = scales[:, None] * matrix_times(found.free, axes) * reach[None]
     step = -matrix_times(factor, jnp.where(flat, 0, reach * slopes))
     softness = jnp.max(reach) ** 2
