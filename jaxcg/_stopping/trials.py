@@ -191,7 +191,10 @@ def _after_noise(
     flat = asked & (straight | curved)
 
     # A step that has become shorter, and not through noise, shows a minimum that no longer recedes.
-    arriving = asked & (length <= old.left / 2) & (gain > 2 * NOISES * line.answer.number)
+    # Its gain must have fallen too, or it belongs to other variables that have yet to settle.
+    last = 2 * point.scaled(point.state.monitor.termination.energy**2)
+    arriving = asked & (length <= old.left / 2)
+    arriving &= (gain > 2 * NOISES * line.answer.number) & (gain <= last / 2)
     termination = old._replace(
         receding=jnp.where(arriving, 0, old.receding),
         noise=jnp.where(asked, noise / point.state.scale, old.noise),
