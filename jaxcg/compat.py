@@ -8,7 +8,7 @@ from jax.scipy.optimize import OptimizeResults
 
 from jaxcg._api.minimize import solve
 from jaxcg._api.options import Options
-from jaxcg._base import modes
+from jaxcg._base import checks, modes
 from jaxcg._base.status import Status, first_of, is_among
 
 __all__ = ["minimize"]
@@ -38,9 +38,9 @@ def minimize(
         options: any of JAX's, and `max_step`. Their defaults are those of `jaxcg.minimize`.
 
     Returns:
-        JAX's `OptimizeResults`, with None for `hess_inv`. Its status is 0 if converged, 1 at a
-        limit, 3 if the line search could make no more progress, 4 if a step lowered f by less
-        than `ftol`, and -1 otherwise. Only 0 is a success.
+        JAX's `OptimizeResults`, with None for `hess_inv`. Its status is 0 if converged, 1 at
+        `maxiter`, 2 at `maxfun`, 3 at `maxgrad` or if the line search could make no more progress,
+        4 if a step lowered f by less than `ftol`, and -1 otherwise. Only 0 is a success.
     """
     keywords: dict[str, Any] = {"gtol": tol, "max_gradients": math.inf}
     for name, value in (options or {}).items():
@@ -54,12 +54,17 @@ def minimize(
         )
     rule = "auto" if isinstance(method, str) and method.lower() == "cg" else method
 
-    meanings = {"absolute_ftol": True, "any_norm": True}
+    meanings = {"absolute_ftol": True, "any_norm": True, "untouched_args": True}
     r = solve(Options(fun=fun, args=args, rule=rule, **keywords, **meanings), x0)
+    spent = r.status == Status.MAX_EVALUATIONS.value
+    values_left = checks.count("maxfun", keywords.get("max_evals", math.inf), 1) - r.nfev
+    gradients_left = checks.count("maxgrad", keywords["max_gradients"], 1) - r.njev
     status = first_of(
         (r.status == Status.CONVERGED.value, 0),
         (r.status == Status.FTOL_MET.value, 4),
-        (is_among(r.status, Status.MAX_ITERATIONS, Status.MAX_EVALUATIONS), 1),
+        (r.status == Status.MAX_ITERATIONS.value, 1),
+        (spent & (values_left <= gradients_left), 2),
+        (spent, 3),
         (is_among(r.status, Status.LINE_SEARCH_FAILED, Status.PRECISION_LIMIT), 3),
         otherwise=-1,
     )

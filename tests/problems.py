@@ -1,5 +1,7 @@
 """Objectives and helpers that the tests share."""
 
+import contextlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -88,6 +90,22 @@ class Counted:
         taken = self.points, self.gradients
         self.points, self.gradients = [], 0
         return taken
+
+
+@contextlib.contextmanager
+def compilations():
+    """The names of the programs that are compiled meanwhile."""
+    names = []
+
+    def listen(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            names.append(details["fun_name"])
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def path(fun, x0, args=(), **options):

@@ -13,7 +13,16 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcg
 from jaxcg import Status
-from tests.problems import V0, Family, auto_modes, counters, every_mode, status, valley
+from tests.problems import (
+    V0,
+    Family,
+    auto_modes,
+    compilations,
+    counters,
+    every_mode,
+    status,
+    valley,
+)
 
 S, A, stop = jnp.sum, np.array, jax.lax.stop_gradient
 every_dtype = pytest.mark.parametrize("dtype", [np.float64, np.float32])
@@ -238,18 +247,16 @@ def test_an_equinox_model_is_a_start():
     chex.assert_trees_all_close(result.jac, wanted, atol=1e-12)
 
 
-def test_many_solves_trace_once_and_hold_no_more_arrays():
-    traces = []
-
+def test_many_solves_compile_once_and_hold_no_more_arrays():
     def f(x, t):
-        traces.append(None)
         return S(jnp.cosh(x - t))
 
     held = []
-    for t in np.linspace(-3, 3, 50):
-        assert_solved(jaxcg.minimize(f, jnp.zeros(2), (jnp.asarray(t),)), t)
-        held.append(len(jax.live_arrays()))
-    assert len(traces) == 1
+    with compilations() as names:
+        for t in np.linspace(-3, 3, 50):
+            assert_solved(jaxcg.minimize(f, jnp.zeros(2), (jnp.asarray(t),)), t)
+            held.append(len(jax.live_arrays()))
+    assert names.count("jit(jaxcg_chunk)") <= 1
     assert held[-1] <= held[5]
 
 

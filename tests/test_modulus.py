@@ -11,7 +11,7 @@ import jaxcg
 from jaxcg._curvature.operator import HessianOperator
 from jaxcg._domain.base import Domain
 from jaxcg._objective.inspection import kink_in
-from jaxcg._objective.objective import trace_objective
+from jaxcg._objective.objective import stage_value
 
 SEEN = np.array([1.0, 0.0, 1.0])
 TARGET = np.array([1 + 2j, 3 - 1j, -2j])

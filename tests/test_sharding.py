@@ -1,6 +1,5 @@
 """A sharded x0 on two devices: the answers, the state's placement, and the collectives."""
 
-import contextlib
 import re
 import warnings
 
@@ -14,6 +13,7 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import jaxcg
+from tests.problems import compilations
 
 pytestmark = [
     pytest.mark.skipif(jax.device_count() < 2, reason="needs two devices"),
@@ -65,21 +65,6 @@ def assert_sharded_like(tree, x0):
                 assert piece == model.sharding.shard_shape(model.shape)
                 checked += 1
     assert checked >= len(jax.tree.leaves(x0))
-
-
-@contextlib.contextmanager
-def compilations():
-    names = []
-
-    def listen(event, duration, **details):
-        if event.endswith("backend_compile_duration"):
-            names.append(details["fun_name"])
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        yield names
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def reductions_per_step(hlo):

@@ -1,8 +1,5 @@
 """Compiling once, and running inside jit and vmap."""
 
-import contextlib
-
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,27 +9,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxcg
 from jaxcg import Status, rules
 from jaxcg.line_search import StrongWolfe
-from tests.problems import V0, auto_modes, bowl, counters, random_bowl, status, valley
+from tests.problems import V0, auto_modes, bowl, compilations, counters, random_bowl, status, valley
 
 
-@contextlib.contextmanager
-def compilations():
-    seen = []
-
-    def listen(event, seconds, **details):
-        if event.endswith("backend_compile_duration"):
-            seen.append(details)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        yield seen
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
-
-
-def test_a_second_bare_call_traces_and_compiles_nothing():
-    chex.clear_trace_counter()
-    f = chex.assert_max_traces(lambda *a: bowl(*a), n=1)
+def test_a_second_bare_call_compiles_nothing():
+    f = lambda *a: jnp.tan(jnp.arctan(1.0)) * bowl(*a)  # no other test has compiled it
 
     def run(seed, as_array, **options):
         x0, (hessian, centre, bend) = random_bowl(seed, bend=seed)

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxcg._base import checks, modes, vectors
+from jaxcg._base import checks, foreign, modes, vectors
 from jaxcg._base.pytrees import Layout, split
 from jaxcg._base.vectors import Vector, split_like
 from jaxcg._curvature import covariance
@@ -19,6 +19,7 @@ from jaxcg._runtime.programs import programs_for
 MOST_DENSE = 5000  # tuned: unknowns; in float64 each square array then takes 200 MB
 
 
+@checks.refusing_scipys_keywords
 @modes.shielded
 def inverse_hessian(
     fun: Callable[..., Any],
@@ -47,6 +48,7 @@ def inverse_hessian(
         lower, upper: the bounds of the fit. A variable that one of them holds has no variance, and
             the others' variances are conditional on it.
     """
+    foreign.check_labels({"x": x}, {"lower": lower, "upper": upper}, args)
     layout, unknowns, frozen = split(x)
     objective = stage_objective(
         fun, args, jac=jac, has_aux=has_aux, layout=layout, x=unknowns, frozen=frozen

@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg._api.options import Options, prepare
+from jaxcg._api.options import Options, open_start, prepare
 from jaxcg._base import checks, modes
 from jaxcg._base.checks import NEVER, is_tracing
-from jaxcg._base.pytrees import split
 from jaxcg._base.status import Status
+from jaxcg._core import history as histories
 from jaxcg._core.state import State
 from jaxcg._runtime import auto, opening
 from jaxcg._runtime.checkpoint.saving import check_arguments, open_checkpoint
@@ -27,6 +27,7 @@ from jaxcg._runtime.result import Result, Summary
 from jaxcg._runtime.traced import provide, run_in_one_piece
 
 
+@checks.refusing_scipys_keywords
 def minimize(
     fun: Callable[..., Any],
     x0: Any,
@@ -69,10 +70,10 @@ def minimize(
         result = jaxcg.minimize(lambda x: jnp.sum(jnp.cosh(x - 1)), jnp.zeros(1_000_000))
 
     Args:
-        fun: `fun(x, *args)`, a real scalar. It must be pure, as for `jax.jit`: it is compiled
-            once, so data that changes belongs in `args`.
+        fun: `fun(x, *args)`, a real scalar. It is traced at each call, so it may read
+            variables that change between calls. New arrays or floats compile nothing.
         x0: the start: an array, a list of numbers or any pytree, real or complex.
-        args: further arguments of `fun` and `jac`. New arrays or floats compile nothing.
+        args: further arguments of `fun` and `jac`.
         rule: a name from `available_rules()`, or a function from `Iterate` to `Direction`.
         line_search: a name, or settings from `jaxcg.line_search`. None is the rule's default.
         gtol: stop when the gradient's norm is at most this. It may be a function of f. With no
@@ -142,13 +143,13 @@ def solve(
         raise TypeError(f"callback must be a function of the result so far, not {callback!r:.100}.")
     if checkpoint is not None or checkpoint_every is not None:
         check_arguments(checkpoint, checkpoint_every, state)
-    layout, x, frozen = split(x0, bundle=options.manifold is None)
+    layout, x, frozen = open_start(options, x0)
     job = prepare(options, layout, x, frozen)
     resumed, traced = state is not None, is_tracing((x, state, job.setup))
     if not resumed:
-        state = opening.begin(job, x, packed=not traced and checkpoint is None)
+        state = opening.begin(job, x, on_host=not traced, packed=not traced and checkpoint is None)
     else:
-        job, state = opening.resume(job, x, state)
+        job, state = opening.resume(job, x, state, on_host=not traced)
 
     if traced:
         _refuse_host_features(
@@ -167,11 +168,20 @@ def solve(
         if progress:
             watchers.insert(0, stack.enter_context(progress_bar(job, int(unpacked(state).nit))))
         on_step = None if callback is None else _step_reporter(job, callback)
-        result = job.result(*run_in_chunks(job, state, on_step, watchers, deadline))
+        state, summary = run_in_chunks(job, state, on_step, watchers, deadline)
+        result = job.result(state, _cut(summary, job.history_length))
     if modes.is_hunting() and int(result.status) == Status.NON_FINITE:
         with modes.callers():  # so that JAX can show where
             job.setup.objective.evaluate(result.state.x)
     return result
+
+
+def _cut(summary: Summary, length: int) -> Summary:
+    """The host has kept a history of its own length."""
+    if summary.history is None:
+        return summary
+    length = max(length, int(summary.nit) + 1)
+    return summary._replace(history=histories.resized(summary.history, length))
 
 
 def _deadline(max_time: Any) -> float:
@@ -196,7 +206,8 @@ def _step_reporter(job: Job, callback: Callable[[Result], Any]) -> Callable[...,
         kept = _copy(state.replace(aid=state.aid and state.aid.pairs))
         kept = kept.replace(aid=state.aid and state.aid._replace(pairs=kept.aid))
         try:
-            so_far = job.result(kept, summary)
+            held = len(summary.history.fun) if summary.history else 0
+            so_far = job.result(kept, _cut(summary, min(held, job.history_length)))
             with modes.callers():
                 answer = callback(so_far)
         except StopIteration:

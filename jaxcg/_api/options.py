@@ -12,16 +12,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg._base import checks, flow, vectors
+from jaxcg._base import checks, flow, foreign, vectors
 from jaxcg._base.checks import NEVER
-from jaxcg._base.pytrees import Layout
+from jaxcg._base.pytrees import Layout, split
 from jaxcg._base.vectors import Vector
 from jaxcg._core import history as histories
 from jaxcg._core.setup import Limits, Setup
 from jaxcg._core.stopping import default_tolerance
 from jaxcg._domain.choice import make_domain
-from jaxcg._objective.inspection import reads_last_inputs
-from jaxcg._objective.objective import Objective, stage_objective, stage_preconditioner, stage_q
+from jaxcg._objective.inspection import named_axes
+from jaxcg._objective.objective import (
+    Objective,
+    stage_gtol,
+    stage_objective,
+    stage_preconditioner,
+    stage_q,
+)
 from jaxcg._precondition.base import Identity, Preconditioner
 from jaxcg._precondition.given import Given, GivenFixed
 from jaxcg._runtime import auto
@@ -67,11 +73,19 @@ class Options:
     max_trials: Any = None
     absolute_ftol: bool = False
     any_norm: bool = False
+    untouched_args: bool = False
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> "Options":
         names = (field.name for field in dataclasses.fields(cls))
         return cls(**{name: arguments[name] for name in names if name in arguments})
+
+
+def open_start(options: Options, x0: Any) -> tuple[Layout, Vector, tuple[Any, ...]]:
+    found = split(x0, bundle=options.manifold is None)
+    entries = {"lower": options.lower, "upper": options.upper, "l1": options.l1}
+    foreign.check_labels({"x0": x0}, entries, options.args)
+    return found
 
 
 def prepare(options: Options, layout: Layout, x: Vector, frozen: tuple[Any, ...]) -> Job:
@@ -86,16 +100,13 @@ def prepare(options: Options, layout: Layout, x: Vector, frozen: tuple[Any, ...]
         layout=layout,
         frozen=frozen,
         carry=o.carry,
+        untouched=o.untouched_args,
     )
     x = flow.vary(x, flow.axes_of((x, o.lower, o.upper, o.l1, o.carry)))
     objective = stage(x=x)
     if objective.axes - flow.axes_of(x):  # each device has its own f, and so its own x
         objective = stage(x=(x := flow.vary(x, objective.axes | flow.axes_of(x))))
-    if axes := flow.axes_of(x) - objective.axes:
-        raise ValueError(
-            f"Within shard_map each device solves alone, but f is summed over the axes {set(axes)} "
-            "along which x is split. For one solve on many devices, shard x0 and call it bare."
-        )
+    check_independence(objective, x)
     setup = make_setup(
         options,
         layout=layout,
@@ -107,6 +118,18 @@ def prepare(options: Options, layout: Layout, x: Vector, frozen: tuple[Any, ...]
     )
     programs = programs_for(setup)
     return Job(setup=setup, programs=programs, history_length=length, layout=layout, frozen=frozen)
+
+
+def check_independence(objective: Objective, x: Vector) -> None:
+    """Devices that make different numbers of evaluations would wait for one another for ever."""
+    apart = flow.axes_of(x) | objective.axes | flow.unchecked_axes()
+    exchanged = apart and apart & named_axes(objective, exchanging=True)
+    if axes := (flow.axes_of(x) - objective.axes) | exchanged:
+        raise ValueError(
+            f"Within shard_map each device solves alone, but f is summed or exchanged over the "
+            f"axes {set(axes)}, along which the solves may differ. For one solve on many devices, "
+            "shard x0 or the data, and call it bare."
+        )
 
 
 def make_setup(
@@ -130,7 +153,7 @@ def make_setup(
     }
     _check_room(wishes["memory"], x)
     domain = make_domain(layout, x, lower=o.lower, upper=o.upper, l1=o.l1, manifold=o.manifold)
-    gtol_of_value = o.gtol if callable(o.gtol) else None
+    gtol_of_value = stage_gtol(o.gtol, value_dtype) if callable(o.gtol) else None
     exact_steps = o.ftol is not None or o.xtol is not None or gtol_of_value or objective is None
     choice = auto.choose(
         rule=o.rule,
@@ -154,7 +177,6 @@ def make_setup(
         bundled=describe_types(layout.separate_types(x)) if layout.bundles else "",
         norm=norm_order(o.norm, o.any_norm),
         absolute_ftol=o.absolute_ftol,
-        gtol_of_value=gtol_of_value,
     )
     return Setup(
         method=method,
@@ -162,6 +184,7 @@ def make_setup(
         domain=domain,
         preconditioner=choice.preconditioner,
         q=None if method.search.q is None else stage_q(method.search.q, layout, x),
+        gtol_of_value=gtol_of_value,
         limits=_limits(o, method.eps, vectors.scalar_dtype(x)),
     )
 
@@ -217,7 +240,8 @@ def _preconditioner(given: Any, layout: Layout, x: Vector, frozen: Any) -> Preco
     if not callable(given):
         return Identity()
     function = stage_preconditioner(given, layout, x, frozen)
-    return (Given if reads_last_inputs(function, len(x)) else GivenFixed)(function=function)
+    reads_x = any(map(function.reads, range(-len(x), 0)))
+    return (Given if reads_x else GivenFixed)(function=function)
 
 
 def _limits(o: Options, eps: float, dtype: np.dtype) -> Limits:

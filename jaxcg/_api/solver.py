@@ -6,11 +6,12 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxcg._api.options import Options, prepare
-from jaxcg._base import modes
+from jaxcg._api.options import Options, open_start, prepare
+from jaxcg._base import checks, modes
 from jaxcg._base.checks import NEVER
-from jaxcg._base.pytrees import split
+from jaxcg._base.pytrees import Layout
 from jaxcg._base.status import Status
+from jaxcg._base.vectors import Vector
 from jaxcg._core.state import State
 from jaxcg._runtime import auto, opening
 from jaxcg._runtime.job import Job
@@ -23,7 +24,8 @@ class Solver:
     """Take steps one at a time. The arguments are those of `minimize`.
 
     Each method returns a `Result`, whose status is `Status.RUNNING` until the run ends, and works
-    inside `jit`, `vmap` and `scan`. The limits count from `init`.
+    inside `jit`, `vmap` and `scan`. The limits count from `init`. Outside those, `init` traces f
+    and the steps reuse that trace.
 
     Example:
         solver = jaxcg.Solver(fun, rule="sdycg")
@@ -32,6 +34,7 @@ class Solver:
             result = solver.step(result)
     """
 
+    @checks.refusing_scipys_keywords
     def __init__(
         self,
         fun: Callable[..., Any],
@@ -59,12 +62,13 @@ class Solver:
         history: bool = False,
     ) -> None:
         self._options = Options.among(locals())
+        self._last: tuple[Any, Job] | None = None
 
     @modes.shielded
     def init(self, x0: Any) -> Result:
         """Evaluate the start."""
-        layout, x, frozen = split(x0, bundle=self._options.manifold is None)
-        job = prepare(self._options, layout, x, frozen)
+        layout, x, frozen = open_start(self._options, x0)
+        job = self._prepare(layout, x, frozen)
         room = auto.room(job.setup, x, auto.held_budget(visible_lanes((x, job.setup))))
         return self._run(job, provide(job, opening.begin(job, x), room), jnp.int32(0))
 
@@ -79,12 +83,20 @@ class Solver:
         result = start if isinstance(start, Result) else self.init(start)
         return self._advance(self._job(result), result, NEVER)
 
+    def _prepare(self, layout: Layout, x: Vector, frozen: tuple[Any, ...]) -> Job:
+        job = prepare(self._options, layout, x, frozen)
+        traced = checks.is_tracing((x, job.setup))
+        self._last = None if traced else (_kind(layout, x, frozen), job)
+        return job
+
     def _job(self, result: Any) -> Job:
         if not isinstance(result, Result):
             raise TypeError(
                 f"Pass the Result that init or step returned, not a {type(result).__name__}."
             )
-        job = prepare(self._options, result._layout, result.state.x, result._frozen)
+        start = result._layout, result.state.x, result._frozen
+        known = self._last and not checks.is_tracing(start[1:]) and self._last[0] == _kind(*start)
+        job = self._last[1] if self._last and known else self._prepare(*start)
         wanted = opening.signature(job.setup, result.state.x)
         opening.check_signature("That result", result.state.signature, wanted)
         return job
@@ -95,3 +107,8 @@ class Solver:
 
     def _run(self, job: Job, state: State, pause: Any) -> Result:
         return run_in_one_piece(job, state, pause, state.aid.room if state.aid else auto.Room())
+
+
+def _kind(layout: Layout, x: Vector, frozen: tuple[Any, ...]) -> Any:
+    """What a job is good for. It holds the frozen arrays, so their identities stay theirs."""
+    return layout, [(leaf.shape, leaf.dtype) for leaf in x], list(map(id, frozen))

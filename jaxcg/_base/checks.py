@@ -1,12 +1,13 @@
 """Checks of single arguments, with errors that name them."""
 
 import difflib
+import functools
 import inspect
 import math
 import numbers
 import warnings
-from collections.abc import Mapping
-from typing import Any, TypeVar
+from collections.abc import Callable, Mapping
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +15,16 @@ import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
+P = ParamSpec("P")
 T = TypeVar("T")
 NEVER = 2**31 - 1  # derived: the largest count that an int32 holds
 _LIBRARIES = "jaxcg", "jax", "optax", "scipy", "contextlib"
+_SCIPYS = {
+    "bounds": "give lower= and upper=, each a number or a pytree like x0",
+    "method": "give rule=, or leave it out",
+    "tol": "give gtol=, or leave it out",
+    "options": "give each option as a keyword, such as maxiter=",
+}
 
 
 def warn(text: str, category: type[Warning] = UserWarning) -> None:
@@ -25,6 +33,18 @@ def warn(text: str, category: type[Warning] = UserWarning) -> None:
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
         frame, level = frame.f_back, level + 1
     warnings.warn(text, category, stacklevel=level)
+
+
+def refusing_scipys_keywords(function: Callable[P, T]) -> Callable[P, T]:
+    """Those who come from SciPy get told the keyword that does the same here."""
+
+    @functools.wraps(function)
+    def call(*args: P.args, **keywords: P.kwargs) -> T:
+        for name in _SCIPYS.keys() & keywords.keys():
+            raise TypeError(f"{name}= is a keyword of SciPy's. Here, {_SCIPYS[name]}.")
+        return function(*args, **keywords)
+
+    return call
 
 
 def is_traced(tree: Any) -> bool:

@@ -25,6 +25,12 @@ def axes_of(tree: Any) -> Axes:
     return frozenset().union(*map(_own_axes, jax.tree.leaves(tree)))
 
 
+def unchecked_axes() -> Axes:
+    """Those of a `shard_map` with `check_vma=False`, over which anything may vary."""
+    manual = frozenset(jax.sharding.get_abstract_mesh().manual_axes)
+    return manual and manual - axes_of(vary(jax.numpy.zeros(()), manual))
+
+
 @contextlib.contextmanager
 def varying_as(tree: Any) -> Iterator[None]:
     token = _axes.set(axes_of(tree))

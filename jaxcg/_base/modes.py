@@ -22,6 +22,8 @@ _OURS: dict[str, Any] = {
     "transfer_guard_device_to_device": "allow",
     "transfer_guard_device_to_host": "allow",
 }
+# Unless the user has chosen one, a GPU would round a float32 matrix product to TF32.
+_PRECISION = "default_matmul_precision"
 _callers: contextvars.ContextVar[dict[str, Any] | None] = contextvars.ContextVar(
     "callers", default=None
 )
@@ -38,7 +40,8 @@ def _using(settings: dict[str, Any], *, displaced: dict[str, Any] | None) -> Ite
 
 def own(**further: Any) -> contextlib.AbstractContextManager[None]:
     """Our settings, and any `further` ones, for this thread."""
-    wanted, current = _OURS | further, _current((*_OURS, *further))
+    current = _current((*_OURS, *further, _PRECISION))
+    wanted = _OURS | further | {_PRECISION: current[_PRECISION] or "highest"}
     theirs = {name: value for name, value in current.items() if value != wanted[name]}
     if not theirs:
         return contextlib.nullcontext()
@@ -49,6 +52,12 @@ def own(**further: Any) -> contextlib.AbstractContextManager[None]:
 def callers() -> contextlib.AbstractContextManager[None]:
     """The settings that `own` displaced, for the user's code."""
     theirs = _callers.get()
+    return _using(theirs, displaced=None) if theirs else contextlib.nullcontext()
+
+
+def objectives() -> contextlib.AbstractContextManager[None]:
+    """`callers`, but at full precision unless the user has chosen one."""
+    theirs = {name: value for name, value in (_callers.get() or {}).items() if name != _PRECISION}
     return _using(theirs, displaced=None) if theirs else contextlib.nullcontext()
 
 

@@ -177,6 +177,8 @@ def _canonical(array: Any) -> Any:
 def _as_arrays(tree: Any, in_model: bool = False, depth: int = 0) -> Any:
     if depth >= _TOO_DEEP:
         raise RecursionError
+    if np.ma.is_masked(tree):
+        raise ValueError("x0 has masked entries, which give no start. Fill them, with filled().")
     if is_array(tree):
         # In a model, an integer array is a counter or an index; elsewhere it is a lazy start.
         promote = tree.dtype.kind in "iu" if isinstance(tree.dtype, np.dtype) else False

@@ -20,7 +20,7 @@ def random_signs(like: jax.Array, seed: Any) -> jax.Array:
     sharding = jax.typeof(like).sharding if any(jax.typeof(like).sharding.spec) else None
     for axis in range(like.ndim):
         index = lax.broadcasted_iota("uint32", like.shape, axis, out_sharding=sharding)
-        bits = bits * np.uint32(like.shape[axis]) + index
+        bits = bits * np.uint32(like.shape[axis] % 2**32) + index
     for mixer, shift in zip(_MIXERS, (16, 13), strict=True):
         bits = (bits ^ (bits >> shift)) * mixer
     uniform = (bits >> 8).astype(np.float32) * 2.0**-23 - 1

@@ -46,6 +46,19 @@ class Finding(enum.IntEnum):
     UNFINISHED = 3  # the check could not show that x is a minimum
 
 
+class Fault(enum.IntEnum):
+    """The argument to blame for a run that is not finite from its start."""
+
+    NONE = 0
+    BOUNDS = 1
+    L1 = 2
+    CARRY = 3
+
+    @property
+    def message(self) -> str:
+        return _FAULTS[self]
+
+
 def is_among(code: Any, *members: enum.IntEnum) -> Any:
     return functools.reduce(operator.or_, (code == member.value for member in members))
 
@@ -63,6 +76,17 @@ def succeeded(status: Any) -> Any:
     return is_among(status, Status.CONVERGED, Status.FTOL_MET, Status.XTOL_MET)
 
 
+_FAULTS = {
+    Fault.BOUNDS: (
+        "The bounds leave no room: they need lower <= upper, lower < inf and upper > -inf "
+        "everywhere, and no NaN."
+    ),
+    Fault.L1: "l1 must be finite and not negative.",
+    Fault.CARRY: (
+        "The objective or its gradient is non-finite (NaN or inf), and so is the first carry. "
+        "Check the carry."
+    ),
+}
 _MESSAGES = {
     Status.RUNNING: "The run has not finished.",
     Status.CONVERGED: "Converged: the gradient's norm is at most result.gtol.",

@@ -71,6 +71,14 @@ def cast_like(v: Vector, like: Vector) -> Vector:
     return tuple(leaf.astype(model.dtype) for leaf, model in zip(v, like, strict=True))
 
 
+def placed_like(value: Any, model: jax.Array) -> jax.Array:
+    """A host value with the dtype and placement of `model`, so that nothing compiles again."""
+    value = np.array(value, model.dtype)
+    if not model.committed:
+        return jax.device_put(value)
+    return jax.make_array_from_callback(value.shape, model.sharding, lambda at: value[at].copy())
+
+
 def conjugate(v: Vector) -> Vector:
     return tuple(jnp.conj(leaf) if leaf.dtype.kind == "c" else leaf for leaf in v)
 

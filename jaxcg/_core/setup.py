@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -43,7 +42,6 @@ class Method:
     max_trials: int | None = None  # of our own search
     absolute_ftol: bool = False
     norm: float = math.inf
-    gtol_of_value: Callable[[jax.Array], Any] | None = None
 
     @property
     def looks(self) -> bool:
@@ -87,6 +85,7 @@ class Setup:
     domain: Domain
     preconditioner: Preconditioner
     q: Staged | None  # the matrix in which a fixed step measures the direction
+    gtol_of_value: Staged | None
     limits: Limits
 
     def replace(self, **changes: Any) -> "Setup":

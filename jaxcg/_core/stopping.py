@@ -25,10 +25,10 @@ def default_tolerance(eps: float) -> float:
 
 def threshold(setup: Setup, monitor: Monitor, value: jax.Array) -> jax.Array:
     """The largest norm of the gradient that passes."""
-    limits, of_value = setup.limits, setup.method.gtol_of_value
+    limits, of_value = setup.limits, setup.gtol_of_value
     absolute, relative = limits.gtol, limits.gtol_rel * monitor.start_norm
     if of_value is not None:
-        absolute = jnp.asarray(of_value(value)).astype(relative.dtype)
+        absolute = of_value(value).astype(relative.dtype)
     if not setup.method.confirms:
         return jnp.maximum(absolute, relative)
     strictest = jnp.minimum(jnp.minimum(absolute, relative), monitor.termination.tightened)

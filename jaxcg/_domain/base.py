@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxcg._base import vectors
+from jaxcg._base.status import Fault
 from jaxcg._base.vectors import Vector
 from jaxcg.line_search._base import Trial
 
@@ -39,6 +40,10 @@ class Domain:
 
     def project(self, x: Vector) -> Vector:
         return x
+
+    def fault(self) -> Any:
+        """What is wrong with its data. Where that is traced, no error could be raised."""
+        return Fault.NONE
 
     def has_doubtful_edge(self) -> Any:
         """Whether the edge may, by rounding, lie outside the user's domain. None if it cannot."""

@@ -11,6 +11,7 @@ import numpy as np
 from jaxcg._base import vectors, xla
 from jaxcg._base.checks import is_traced
 from jaxcg._base.pytrees import Layout
+from jaxcg._base.status import Fault, first_of
 from jaxcg._base.vectors import Vector, dot, zero_where
 from jaxcg._domain import entries
 from jaxcg._domain.base import Domain, Sensitivity
@@ -43,6 +44,12 @@ class Box(Domain):
             v if lower is None and upper is None else jnp.clip(v, lower, upper)
             for v, lower, upper in zip(x, self.lower, self.upper, strict=True)
         )
+
+    def fault(self) -> Any:
+        pairs = zip(self.lower, self.upper, strict=True)
+        sides = ((-np.inf if a is None else a, np.inf if b is None else b) for a, b in pairs)
+        empty = (~jnp.all(_leaves_room(*pair)) for pair in sides)
+        return first_of(*((flag, Fault.BOUNDS) for flag in empty), otherwise=Fault.NONE)
 
     def has_doubtful_edge(self) -> Any:
         return self.outwards
@@ -146,12 +153,13 @@ def make_box(layout: Layout, x: Vector, lower: Any, upper: Any) -> Box:
         for low, high in zip(box.lower, box.upper, strict=True):
             low = -np.inf if low is None or is_traced(low) else low
             high = np.inf if high is None or is_traced(high) else high
-            if not np.all((low <= high) & (low < np.inf) & (high > -np.inf)):
-                raise ValueError(
-                    "The bounds leave no room: they need lower <= upper, lower < inf and "
-                    "upper > -inf everywhere, and no NaN."
-                )
+            if not np.all(_leaves_room(low, high)):
+                raise ValueError(Fault.BOUNDS.message)
     return box
+
+
+def _leaves_room(lower: Any, upper: Any) -> Any:
+    return (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
 
 
 def _rounds_outwards(given: Any, bound: Any, sign: int) -> bool:
@@ -169,4 +177,9 @@ def _leaf(name: str, bound: Any, x: jax.Array) -> Any:
             "leaf, or split it into real and imaginary parts."
         )
     free = -np.inf if name == "lower" else np.inf
-    return entries.for_leaf(name, bound, shape=x.shape, dtype=x.dtype, missing=free)
+    bound = entries.for_leaf(name, bound, shape=x.shape, dtype=x.dtype, missing=free)
+    if isinstance(bound, np.ndarray):  # XLA would flush a subnormal bound to zero, which is outside
+        least = np.copysign(jnp.finfo(x.dtype).tiny, -free).astype(x.dtype)
+        if np.any(flushed := (abs(bound) < abs(least)) & (np.sign(bound) == np.sign(least))):
+            return np.where(flushed, least, bound)
+    return bound

@@ -30,14 +30,19 @@ def spread(layout: Layout, name: str, given: Any, *, missing: float) -> Any:
 
 
 def for_leaf(name: str, given: Any, *, shape: tuple[int, ...], dtype: Any, missing: float) -> Any:
-    """An array that broadcasts to `shape`. A None among the numbers stands for `missing`."""
+    """An array that broadcasts to `shape`. None or a masked entry stands for `missing`."""
+
+    def filled(v: Any) -> Any:
+        if isinstance(v, np.ma.MaskedArray):
+            return np.ma.filled(v.astype(float), missing)
+        return missing if v is None else v
+
     try:
+        given = filled(given)
         if getattr(given, "dtype", None) == np.dtype(object):
             given = np.asarray(given).tolist()
         if isinstance(given, list | tuple):
-            given = jax.tree.map(
-                lambda v: missing if v is None else v, given, is_leaf=lambda v: v is None
-            )
+            given = jax.tree.map(filled, given, is_leaf=lambda v: v is None)
         on_device = isinstance(given, jax.Array) or is_traced(given)
         with np.errstate(over="ignore"):
             array = jnp.asarray(given, dtype) if on_device else np.asarray(given, dtype)

@@ -14,6 +14,7 @@ import numpy as np
 from jaxcg._base import vectors
 from jaxcg._base.checks import is_traced
 from jaxcg._base.pytrees import Layout
+from jaxcg._base.status import Fault, first_of
 from jaxcg._base.vectors import Vector, zero_where
 from jaxcg._domain import entries
 from jaxcg._domain.base import Sensitivity
@@ -31,7 +32,11 @@ class L1(Box):
     def enter(self, x: Vector) -> Vector:
         """NaN where a traced weight is negative, since no error can be raised there."""
         pairs = zip(super().enter(x), self.weights, strict=True)
-        return tuple(v if w is None else jnp.where(w >= 0, v, jnp.nan) for v, w in pairs)
+        return tuple(v if w is None else jnp.where(_is_usable(w), v, jnp.nan) for v, w in pairs)
+
+    def fault(self) -> Any:
+        wrong = (~jnp.all(_is_usable(w)) for w in self.weights if w is not None)
+        return first_of(*((flag, Fault.L1) for flag in wrong), otherwise=super().fault())
 
     def retract(self, x: Vector, step: Any, d: Vector) -> Vector:
         point = super().retract(x, step, d)
@@ -102,6 +107,10 @@ class L1(Box):
         return tuple(flag & (w is not None and w > 0) for w, flag in pairs)
 
 
+def _is_usable(weights: Any) -> Any:
+    return (weights >= 0) & (weights < np.inf)
+
+
 def _weighted(weights: tuple[Any, ...], leaves: Any) -> jax.Array:
     pairs = zip(weights, leaves, strict=True)
     return vectors.total(jnp.sum(w * leaf) for w, leaf in pairs if w is not None)
@@ -119,7 +128,7 @@ def check_weights(layout: Layout, x: Vector, l1: Any) -> tuple[Any, ...]:
         dtype = vectors.working_dtype(x.dtype)
         weights = entries.for_leaf("l1", given, shape=x.shape, dtype=dtype, missing=0)
         with jax.ensure_compile_time_eval():
-            if not (is_traced(weights) or np.all((weights >= 0) & (weights < np.inf))):
+            if not (is_traced(weights) or np.all(_is_usable(weights))):
                 raise ValueError(f"l1 must be finite and not negative, but it is {given!r:.200}.")
         return weights
 

@@ -14,6 +14,8 @@ def split(carry: Any) -> tuple[Skeleton, tuple[jax.Array, ...]]:
     """Its numbers become arrays, which are strongly typed and have no derivative."""
     leaves, structure = jax.tree.flatten(carry)
     leaves = [foreign.as_array(v) if foreign.is_foreign(v) else v for v in leaves]
+    if any(map(foreign.overflows, leaves)):
+        raise foreign.OverflowingError("carry")
     skeleton, data = Skeleton.of(jax.tree.unflatten(structure, leaves), _is_data)
     arrays = (jnp.asarray(leaf) for leaf in data)
     return skeleton, jax.lax.stop_gradient(

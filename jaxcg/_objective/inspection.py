@@ -1,15 +1,18 @@
 """What a trace tells of a function before it runs."""
 
 import math
+import numbers
 from collections.abc import Iterator
 from typing import Any
+
+import jax
 
 from jaxcg._base.vectors import Vector
 from jaxcg._objective.modulus import modulus
 from jaxcg._objective.objective import Objective
-from jaxcg._objective.staging import Staged
 
 _KINKS = {"abs": "abs", modulus.name: "abs", "max": "maximum", "min": "minimum", "clamp": "clip"}
+_LOCAL = "axis_index", "pvary"  # they name an axis, but exchange nothing
 
 # All tuned.
 _BACKWARD = 3  # a gradient costs this many values
@@ -32,12 +35,6 @@ def _inner(params: dict[str, Any]) -> list[Any]:
     """The jaxprs among an equation's parameters. JAX's own function moves between releases."""
     items = (v for value in params.values() for v in (value if type(value) is tuple else (value,)))
     return [getattr(v, "jaxpr", v) for v in items if hasattr(v, "eqns")]
-
-
-def reads_last_inputs(function: Staged, number: int) -> bool:
-    jaxpr = function.trace.jaxpr.jaxpr
-    used = {id(v) for equation in jaxpr.eqns for v in equation.invars} | set(map(id, jaxpr.outvars))
-    return any(id(v) in used for v in jaxpr.invars[-number:])
 
 
 def shapes_as_used(objective: Objective, x: Vector) -> list[tuple[int, ...]]:
@@ -64,6 +61,21 @@ def calls_back(objective: Objective) -> bool:
     """Whether Python runs within it, and so may raise."""
     traces = (part.trace.jaxpr.jaxpr for part in (objective.fun, objective.jac) if part)
     return any("callback" in e.primitive.name for jaxpr in traces for e in equations(jaxpr))
+
+
+def named_axes(objective: Objective, *, exchanging: bool = False) -> set[Any]:
+    """Those of a `vmap` or a mesh that it uses, or only those over which it exchanges data."""
+    traces = (part.trace.jaxpr.jaxpr for part in (objective.fun, objective.jac) if part)
+    found = (e for jaxpr in traces for e in equations(jaxpr))
+    params = (e.params for e in found if not (exchanging and e.primitive.name in _LOCAL))
+    names = jax.tree.leaves([own.get("axis_name", own.get("axes")) for own in params])
+    return {name for name in names if not isinstance(name, numbers.Integral)}
+
+
+def is_self_contained(objective: Objective) -> bool:
+    """Whether it uses no ref and no named axis, which JAX cannot see inside our own primitives."""
+    refs = any(isinstance(leaf, jax.Ref) for leaf in jax.tree.leaves(objective))
+    return not (refs or named_axes(objective))
 
 
 def kink_in(objective: Objective) -> str:

@@ -2,17 +2,18 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxcg._base import flow, foreign, vectors
-from jaxcg._base.pytrees import Layout, Skeleton
+from jaxcg._base.pytrees import Layout, Skeleton, is_array
 from jaxcg._base.vectors import Vector
 from jaxcg._objective import carry as carries
-from jaxcg._objective.staging import Staged, stage, trace
+from jaxcg._objective import tables
+from jaxcg._objective.staging import Staged, stage
 
 
 class Evaluation(NamedTuple):
@@ -31,14 +32,35 @@ class _Form(NamedTuple):
     """What the user's functions take and return."""
 
     layout: Layout
+    frozen: tuple[Any, ...]
     has_aux: bool
     fused: bool
     carried: Skeleton | None
 
-    def call(self, bound: Any, carry: Any, x: Vector) -> Any:
-        function, args, frozen, _ = bound
+    def call(self, function: Any, args: Any, carry: Any, x: Vector) -> Any:
         state = () if self.carried is None else (self.carried.fill(carry),)
-        return function(self.layout.build(x, frozen), *state, *args)
+        return function(self.layout.build(x, self.frozen), *state, *args)
+
+
+class _Reading(NamedTuple):
+    """A way to hand `args` to the user's functions."""
+
+    args: tuple[Any, ...]
+    traced: bool  # their arrays and floats become tracers; else f gets them untouched
+    converted: bool = False  # their tables have been replaced
+
+    def stage(self, call: Callable[..., Any], form: _Form, function: Any, *inputs: Any) -> Staged:
+        """Of `call(form, function, args, *inputs)`."""
+        skeleton, data = Skeleton.of(self.args, lambda leaf: self.traced and _is_data(leaf))
+
+        def filled(data: Any, *inputs: Any) -> Any:
+            return call(form, function, skeleton.fill(data) if data else self.args, *inputs)
+
+        staged = stage(filled, data, *inputs, owner=function)
+        first = len(staged.data) - len(data)
+        if any(foreign.overflows(v) and staged.reads(first + i) for i, v in enumerate(data)):
+            raise foreign.OverflowingError("args")
+        return staged
 
 
 @jax.tree_util.register_dataclass
@@ -115,7 +137,9 @@ def stage_objective(
     x: Vector,
     frozen: Any,
     carry: Any = None,
+    untouched: bool = False,
 ) -> Objective:
+    """With `untouched`, f is first given its args as they are, as in `jax.scipy.optimize`."""
     if not callable(fun):
         raise TypeError(f"fun must be a function, not {fun!r:.100}.")
     if not (callable(jac) or jac is None or isinstance(jac, bool)):
@@ -126,52 +150,96 @@ def stage_objective(
     args = args if isinstance(args, tuple) else () if args is None else (args,)
 
     carried, first = (None, ()) if carry is None else carries.split(carry)
-    form = _Form(layout=layout, has_aux=bool(has_aux), fused=jac is True, carried=carried)
+    form = _Form(layout, frozen, has_aux=bool(has_aux), fused=jac is True, carried=carried)
 
-    def staged(args: Any) -> Objective:
-        rest, given = (args, frozen, layout.skeleton.static), flow.vary(first, flow.axes_of(x))
+    def staged(reading: _Reading) -> Objective:
+        given = flow.vary(first, flow.axes_of(x))
         for _ in range(2):  # a carry such as 0 takes the dtypes that fun returns
-            value = stage(_call_fun, form, (fun, *rest), given, x)
+            value = reading.stage(_call_fun, form, fun, given, x)
             returned = value.trace.output_types[len(value.trace.output_types) - len(given) :]
             pairs = list(zip(given, returned, strict=True))
             if all(a.dtype == b.dtype for a, b in pairs):
-                gradient = stage(_call_jac, form, (jac, *rest), given, x) if callable(jac) else None
+                gradient = reading.stage(_call_jac, form, jac, given, x) if callable(jac) else None
                 return Objective(fun=value, jac=gradient, carry=given)
             given = tuple(a if a.dtype == b.dtype else a.astype(b.dtype) for a, b in pairs)
         raise TypeError("carry must keep its dtypes, but fun changes them at each call.")
 
-    try:  # as they are, since f may use a table's own methods
-        return staged(args)
-    except Exception:
-        for reading in foreign.readings(args):
-            with contextlib.suppress(Exception):
-                return staged(reading)
+    def plain_value(x: Vector, args: Any) -> Any:
+        return jax.tree.leaves(form.call(fun, args, first, x))[0]
+
+    readings = _readings(args, untouched=untouched)
+    try:
+        return staged(next(readings))
+    except foreign.OverflowingError:
         raise
+    except Exception:
+        for reading in readings:
+            with contextlib.suppress(Exception):
+                objective = staged(reading)
+                break
+        else:
+            raise
+    if reading.converted:
+        foreign.check_labels_within(args)
+        tables.check_meaning(plain_value, x, args, reading.args)
+    return objective
 
 
-def trace_objective(fun: Callable[[Vector], Any], x: Vector) -> Objective:
-    """For a function that may read state of its own, so that no earlier trace of it will do."""
+def _readings(args: tuple[Any, ...], *, untouched: bool) -> Iterator[_Reading]:
+    """In the order in which to try them, until f can be traced."""
+    yield _Reading(args, traced=not untouched)
+    yield _Reading(args, traced=untouched)
+    if any(map(foreign.is_foreign, jax.tree.leaves(args))):
+        for convert in (tables.stand_in, tables.by_columns):
+            converted = jax.tree.map(convert, args)
+            yield _Reading(converted, traced=False, converted=True)
+            yield _Reading(converted, traced=True, converted=True)
 
-    def call(x: Vector) -> _Output:
+
+def _is_data(leaf: Any) -> bool:
+    is_plain = is_array(leaf) and not isinstance(leaf, tables.StandIn)
+    return is_plain or isinstance(leaf, float | complex)
+
+
+def stage_value(fun: Callable[[Vector], Any], x: Vector, owner: Any) -> Objective:
+    """For a function of the solver's own vectors, which calls the user's `owner`."""
+
+    def call(_: Any, x: Vector) -> _Output:
         return _Output(value=real_scalar(fun(x)), aux=(None, None), gradient=None)
 
-    return Objective(fun=trace(lambda _, x: call(x), (), x), jac=None)
+    return Objective(fun=stage(call, (), x, owner=owner), jac=None)
 
 
 def stage_preconditioner(function: Any, layout: Layout, x: Vector, frozen: Any) -> Staged:
-    return stage(_call_preconditioner, layout, (function, frozen), _wide_types(x), x)
+    def call(_: Any, g: Vector, x: Vector) -> Vector:
+        try:
+            z = function(layout.build_sparse(g), layout.build(x, frozen))
+        except TypeError as error:
+            error.add_note("This was a call of preconditioner(g, x), with two pytrees like x0.")
+            raise
+        return layout.take("The preconditioner's result", z, g)
+
+    return stage(call, (), _wide_types(x), x, owner=function)
 
 
 def stage_q(function: Any, layout: Layout, x: Vector) -> Staged:
-    return stage(_call_q, layout, (function,), _wide_types(x))
+    def call(_: Any, d: Vector) -> Vector:
+        return layout.take("The result of FixedQ's q", function(layout.build_sparse(d)), d)
+
+    return stage(call, (), _wide_types(x), owner=function)
+
+
+def stage_gtol(function: Any, value_dtype: Any) -> Staged:
+    value = jax.ShapeDtypeStruct((), vectors.working_dtype(value_dtype))
+    return stage(lambda _, value: jnp.asarray(function(value)), (), value, owner=function)
 
 
 def _wide_types(x: Vector) -> tuple[Any, ...]:
     return x if all(leaf.dtype.itemsize >= 4 for leaf in x) else vectors.widen(x)
 
 
-def _call_fun(form: _Form, bound: Any, given: Any, x: Vector) -> _Output:
-    value, aux, gradient, carry = form.call(bound, given, x), None, None, None
+def _call_fun(form: _Form, fun: Any, args: Any, given: Any, x: Vector) -> _Output:
+    value, aux, gradient, carry = form.call(fun, args, given, x), None, None, None
     wanted = "(value, aux)" if form.has_aux else "value"
     wanted = f"({wanted}, gradient)" if form.fused else wanted
     wanted = wanted if form.carried is None else f"({wanted}, carry)"
@@ -187,23 +255,8 @@ def _call_fun(form: _Form, bound: Any, given: Any, x: Vector) -> _Output:
     return _Output(value=real_scalar(value), gradient=gradient, aux=(aux, carry))
 
 
-def _call_jac(form: _Form, bound: Any, carry: Any, x: Vector) -> Vector:
-    return form.layout.take("The gradient that jac returns", form.call(bound, carry, x), x)
-
-
-def _call_preconditioner(layout: Layout, bound: Any, g: Vector, x: Vector) -> Vector:
-    function, frozen = bound
-    try:
-        z = function(layout.build_sparse(g), layout.build(x, frozen))
-    except TypeError as error:
-        error.add_note("This was a call of preconditioner(g, x), with two pytrees like x0.")
-        raise
-    return layout.take("The preconditioner's result", z, g)
-
-
-def _call_q(layout: Layout, bound: Any, d: Vector) -> Vector:
-    (function,) = bound
-    return layout.take("The result of FixedQ's q", function(layout.build_sparse(d)), d)
+def _call_jac(form: _Form, jac: Any, args: Any, carry: Any, x: Vector) -> Vector:
+    return form.layout.take("The gradient that jac returns", form.call(jac, args, carry, x), x)
 
 
 def _pair(output: Any, demand: str) -> tuple[Any, Any]:

@@ -1,37 +1,28 @@
-"""Trace a user's function once, and keep the trace only while it can be used again.
+"""Trace a user's function at each call, and know it by that trace.
 
-A trace turns everything the function reads (arguments and closed-over values alike) into plain
-data, which is what lets the solution be differentiated with respect to either. Compiled programs
-hang on the trace. `jax.jit`'s own cache would keep every lambda and its data alive.
+A trace turns everything that the function reads (arguments and closed-over values alike) into
+plain data. So a changed value gives the new answer from the old programs, the solution can be
+differentiated with respect to either, and the cache keeps no data alive.
 """
 
 import contextlib
 import dataclasses
-import enum
 import functools
-import inspect
-import numbers
-import types
 import weakref
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import numpy as np
 
 from jaxcg._base import modes
-from jaxcg._base.checks import is_traced
-from jaxcg._base.pytrees import Skeleton, is_array
+from jaxcg._base.pytrees import Skeleton
+from jaxcg._objective import fingerprint as fingerprints
 from jaxcg._objective.modulus import with_safe_modulus
 
 _KEPT = 32  # tuned: traces enough for a program that takes turns among its objectives
-_FUNCTIONS = types.FunctionType, types.BuiltinFunctionType, np.ufunc, jax.numpy.ufunc, type
-_WRAPPED = jax.custom_jvp, jax.custom_vjp, type(jax.jit(abs))
-_VALUES = types.NoneType, numbers.Number, str, bytes, range, enum.Enum, np.dtype, jax.Array
-_CONSTANTS = *_FUNCTIONS, *_WRAPPED, *_VALUES, jax.sharding.Mesh, jax.sharding.Sharding, jax.P
 _UNTRACEABLE = (
-    "jaxcg compiles your function, so x, and the arrays and floats in args, have no values yet. "
-    "Write it with jax.numpy, and jnp.where in place of `if`. For a plain NumPy objective use "
+    "jaxcg compiles your function, so x has no value yet. Write it with jax.numpy, and jnp.where "
+    "in place of `if`. For a plain NumPy objective use "
     "scipy.optimize.minimize(fun, x0, method=jaxcg.scipy_method)."
 )
 
@@ -41,8 +32,9 @@ class Trace:
     jaxpr: Any
     output: Skeleton
     output_types: tuple[Any, ...]
-    programs: dict[Hashable, Any] | None = None  # None while the trace is not cached
+    programs: dict[Hashable, Any] = dataclasses.field(default_factory=dict)
     facts: dict[str, Any] = dataclasses.field(default_factory=dict)  # found by inspecting it
+    owner: weakref.ref[Any] | None = None
 
 
 @jax.tree_util.register_dataclass
@@ -50,61 +42,34 @@ class Trace:
 class Staged:
     """A traced function, as a pytree of the data that it reads."""
 
-    constants: tuple[Any, ...]
     data: tuple[Any, ...]
     trace: Trace = dataclasses.field(metadata={"static": True})
 
     def __call__(self, *inputs: Any) -> Any:
         leaves = jax.tree.leaves(inputs)
-        outputs = jax.core.eval_jaxpr(
-            self.trace.jaxpr.jaxpr, (), *self.constants, *self.data, *leaves
-        )
+        outputs = jax.core.eval_jaxpr(self.trace.jaxpr.jaxpr, (), *self.data, *leaves)
         return self.trace.output.fill(outputs)
+
+    def reads(self, index: int) -> bool:
+        """Whether it uses that one of its data and inputs."""
+        jaxpr = self.trace.jaxpr.jaxpr
+        used = (*(v for equation in jaxpr.eqns for v in equation.invars), *jaxpr.outvars)
+        return any(v is jaxpr.invars[index] for v in used)
 
     @property
     def output_types(self) -> Any:
         return self.trace.output.fill(self.trace.output_types)
 
 
-class _Entry(NamedTuple):
-    trace: Trace
-    constants: tuple[Any, ...]
-    watchers: list[weakref.finalize]
+_cache: dict[Hashable, Trace] = {}
 
 
-_cache: dict[Hashable, _Entry] = {}
+def stage(function: Callable[..., Any], data: tuple[Any, ...], *inputs: Any, owner: Any) -> Staged:
+    """Trace `function(data, *inputs)` for inputs of these types.
 
-
-def stage(
-    adapter: Callable[..., Any], settings: Hashable, bound: tuple[Any, ...], *inputs: Any
-) -> Staged:
-    """Trace `adapter(settings, bound, *inputs)` for inputs of these types.
-
-    `bound` holds the user's function, and then its arguments. Its arrays and Python floats become
-    data; its other leaves (functions, integers, strings) select the trace.
+    Some traces hold an object of the user's, such as a callback. Such a trace is cached only while
+    its `owner`, the user's function, lives.
     """
-    skeleton, data = Skeleton.of(bound, lambda v: is_array(v) or isinstance(v, float | complex))
-    kinds = tuple(map(jax.typeof, (*data, *jax.tree.leaves(inputs))))
-    key: Hashable
-    try:
-        _require_constant(jax.tree.leaves(bound[1:]))
-        static = tuple(map(_static_key, skeleton.static))
-        key = (adapter, settings, skeleton.treedef, static, kinds, _era())
-        if (entry := _cache.pop(key, None)) is None:
-            hash(key)  # an empty dict does not try
-    except TypeError:  # a leaf that may change in place
-        key = entry = None
-    if entry is not None:
-        _cache[key] = entry  # now the newest
-        return Staged(constants=entry.constants, data=data, trace=entry.trace)
-    staged = trace(lambda data, *at: adapter(settings, skeleton.fill(data), *at), data, *inputs)
-    if key is not None and not is_traced(staged.constants):
-        _remember(key, staged, skeleton.static)
-    return staged
-
-
-def trace(function: Callable[..., Any], data: tuple[Any, ...], *inputs: Any) -> Staged:
-    """Trace `function(data, *inputs)` afresh."""
     shapes = []
 
     def flat(data: Any, inputs: Any) -> tuple[Any, ...]:
@@ -113,85 +78,24 @@ def trace(function: Callable[..., Any], data: tuple[Any, ...], *inputs: Any) -> 
         return outputs
 
     try:
-        with modes.callers():
+        with modes.objectives():
             closed = jax.make_jaxpr(flat)(data, inputs)
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
         error.add_note(_UNTRACEABLE)
         raise
-    constants = tuple(closed.consts)
-    if constants:  # make them inputs, so that the jaxpr holds neither data nor tracers
-        evaluate = functools.partial(jax.core.eval_jaxpr, closed.jaxpr)
-        closed = jax.make_jaxpr(evaluate)(constants, *data, *jax.tree.leaves(inputs))
-    traced = Trace(
-        jaxpr=with_safe_modulus(closed), output=shapes[0], output_types=tuple(closed.out_avals)
-    )
-    return Staged(constants=constants, data=data, trace=traced)
-
-
-@jax.tree_util.register_static
-class _Era:
-    """Equal only to itself."""
-
-
-@jax.jit
-def _new_era() -> _Era:
-    return _Era()
-
-
-def _era() -> Hashable:
-    """It is new wherever `jax.jit` traces anew: under other settings, or after `clear_caches`."""
-    with modes.callers():
-        return _new_era()
-
-
-def _require_constant(leaves: Any) -> None:
-    if not all(is_array(leaf) or is_constant(leaf) for leaf in leaves):
-        raise TypeError
-
-
-def is_constant(leaf: Any) -> bool:
-    """Whether it cannot have changed since it was traced. A function is taken to be pure."""
-    if isinstance(leaf, functools.partial):
-        return is_constant((leaf.func, *leaf.args, *leaf.keywords.values()))
-    if inspect.ismethod(leaf):
-        return is_constant(leaf.__self__)
-    if isinstance(leaf, tuple | frozenset):
-        return all(map(is_constant, leaf))
-    if isinstance(leaf, _CONSTANTS):
-        return True
-    if dataclasses.is_dataclass(leaf) and leaf.__dataclass_params__.frozen:  # type: ignore[union-attr]
-        return all(is_constant(getattr(leaf, f.name)) for f in dataclasses.fields(leaf))
-    return False
-
-
-def _static_key(leaf: Any) -> Any:
-    if leaf is None:
-        return None
-    if _is_known_by_identity(leaf):
-        if not callable(leaf):
-            raise TypeError
-        with contextlib.suppress(TypeError):
-            return weakref.WeakMethod(leaf) if inspect.ismethod(leaf) else weakref.ref(leaf)
-    return type(leaf), leaf
-
-
-def _is_known_by_identity(leaf: Any) -> bool:
-    return inspect.ismethod(leaf) or type(leaf).__hash__ is object.__hash__
-
-
-def _remember(key: Hashable, staged: Staged, static: tuple[Any, ...]) -> None:
-    watchers = []
-    for leaf in filter(_is_known_by_identity, filter(callable, static)):
-        with contextlib.suppress(TypeError):
-            watchers.append(weakref.finalize(getattr(leaf, "__self__", leaf), _forget, key))
-    staged.trace.programs = {}
-    _cache[key] = _Entry(trace=staged.trace, constants=staged.constants, watchers=watchers)
+    found, output = fingerprints.fingerprint(closed), shapes[0]
+    static = fingerprints.describe(output.static)
+    key, held = (found.key, output.treedef, static.key), (*found.held, *static.held)
+    if (trace := _cache.pop(key, None)) is None:
+        evaluate = functools.partial(fingerprints.evaluate, closed)
+        closed = jax.make_jaxpr(evaluate)(found.data, *data, *jax.tree.leaves(inputs))
+        trace = Trace(with_safe_modulus(closed), output, output_types=tuple(closed.out_avals))
+        if held and not any(isinstance(value, jax.core.Tracer) for value in held):
+            with contextlib.suppress(TypeError):  # some objects allow no weak reference
+                owner = getattr(owner, "__self__", owner)
+                trace.owner = weakref.ref(owner, lambda _: _cache.pop(key, None))
+    if trace.owner or not held:
+        _cache[key] = trace  # now the newest
     for oldest in list(_cache)[:-_KEPT]:
-        _forget(oldest)
-
-
-def _forget(key: Hashable) -> None:
-    if entry := _cache.pop(key, None):
-        entry.trace.programs = None
-        for watcher in entry.watchers:
-            watcher.detach()
+        _cache.pop(oldest, None)
+    return Staged(data=(*found.data, *data), trace=trace)

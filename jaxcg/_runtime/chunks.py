@@ -18,6 +18,7 @@ from jaxcg._base import xla
 from jaxcg._base.checks import NEVER
 from jaxcg._base.status import Status
 from jaxcg._base.vectors import Vector
+from jaxcg._core import history as histories
 from jaxcg._core import loop
 from jaxcg._core.setup import Setup
 from jaxcg._core.state import OWED, Phase, State
@@ -95,6 +96,9 @@ class _Run:
         self._job, self._on_step, self._deadline = job, on_step, deadline
         self._pause = int(unpacked(state).nit) + 1 if on_step else NEVER
         self._seconds = _chunk_seconds(state.x)
+        # An earlier call's evaluations may have been far cheaper, which a deadline cannot risk.
+        self._pass_seconds = job.programs.pass_seconds if deadline == math.inf else {}
+        self._nit = 0 if state.history is None else int(unpacked(state).nit)
         self.shared, self.in_step = spans_processes((state.x, job.setup)), False
         unused = state.aid is not None and not state.pace.aided  # a traced call left room for it
         self.state = state.replace(aid=None) if unused else aids.trim(state)
@@ -126,13 +130,20 @@ class _Run:
         return None
 
     def _chunk(self) -> tuple[_News, Summary]:
-        limits = {"pause": self._pause, "gradients": self._passes()}
+        pause, started = self._pause, time.perf_counter()
+        if self.state.history is not None:
+            record = histories.resized(self.state.history, histories.room_for(self._nit))
+            self.state, pause = self.state.replace(history=record), min(pause, len(record.fun) - 1)
+        limits = {"pause": pause, "gradients": self._passes()}
         self.state, news, summary = run_chunk(self._job, self.state, **limits)
+        if news.spent:
+            self._pass_seconds[_help_in(self.state)] = (time.perf_counter() - started) / news.spent
+        self._nit = news.nit
         return news, summary
 
     def _passes(self) -> int:
         """For the next program."""
-        pass_seconds = self._job.programs.pass_seconds.get(_help_in(self.state))
+        pass_seconds = self._pass_seconds.get(_help_in(self.state))
         left = (self._deadline - time.perf_counter()) / 2  # half, since passes may slow down
         return agree(_chunk_length(min(self._seconds, left), pass_seconds), self.shared)
 
@@ -201,15 +212,13 @@ def run_chunk(
     job: Job, state: State, *, pause: int, gradients: int
 ) -> tuple[State, _News, Summary]:
     """Make passes, and no stage. `state` is donated, and comes back packed."""
-    started, state = time.perf_counter(), packing.packed(state)
+    state = packing.packed(state)
     setup, inner = (
         (job.setup, state) if state.aid is None else aids.enter(job.setup, state, trimmed=True)
     )
     limits = np.array([pause, gradients], np.int32)
     inner, told, summary = job.programs.call(_chunk, setup, inner, limits, donate=job.donates)
     news = _News._make(np.asarray(told).tolist())
-    if news.spent:
-        job.programs.pass_seconds[_help_in(state)] = (time.perf_counter() - started) / news.spent
     return inner if state.aid is None else aids.leave(inner, state.aid), news, summary
 
 

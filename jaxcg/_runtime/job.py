@@ -51,6 +51,7 @@ class Job:
             _jac=summary.jac,
             _aux=summary.aux,
             _on_bounds=summary.on_bounds,
+            _fault=summary.fault,
             _frozen=self.frozen,
             _layout=self.layout,
             _aux_skeleton=self.setup.objective.aux_types()[0],

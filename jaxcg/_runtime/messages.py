@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxcg._base import vectors
 from jaxcg._base.pytrees import Layout
-from jaxcg._base.status import Finding, Status, succeeded
+from jaxcg._base.status import Fault, Finding, Status, succeeded
 
 _FEW = 8  # tuned: the names that fit in a sentence
 
@@ -41,6 +41,7 @@ class Facts(NamedTuple):
     """Of one run. The flags are for each real unknown, or are empty where there are too many."""
 
     status: Any
+    fault: Any
     loosened: Any
     finding: Any
     noise: Any
@@ -54,6 +55,8 @@ def explain(facts: Facts, *, kink: str, names: Sequence[str]) -> str:
     status = Status(int(facts.status))
     if succeeded(status):
         return _success(status, facts) + _about_variables(facts, names)
+    if status == Status.NON_FINITE and facts.fault:
+        return Fault(int(facts.fault)).message
     text, unfinished = status.message, facts.finding == Finding.UNFINISHED
     if unfinished and status in (Status.MAX_ITERATIONS, Status.MAX_EVALUATIONS):
         text += _UNFINISHED

@@ -1,5 +1,6 @@
 """The state with which a call opens: a new one, or an earlier one made ready to go on."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -20,12 +21,13 @@ from jaxcg._runtime.packing import pack
 from jaxcg.rules._describe import describe
 
 
-def begin(job: Job, x0: Vector, *, packed: bool = False) -> State:
+def begin(job: Job, x0: Vector, *, on_host: bool = False, packed: bool = False) -> State:
     x0 = flow.vary(x0, job.setup.objective.axes)
-    return job.call(_start, x0, history_length=job.history_length, packed=packed)
+    length = job.history_length and (histories.room_for(0) if on_host else job.history_length)
+    return job.call(_start, x0, history_length=length, packed=packed)
 
 
-def resume(job: Job, x: Vector, state: Any) -> tuple[Job, State]:
+def resume(job: Job, x: Vector, state: Any, *, on_host: bool) -> tuple[Job, State]:
     """A copy of the user's state, and the job with its limits counted from there."""
     if not isinstance(state, State):
         raise TypeError(f"state must be an earlier result.state, not a {type(state).__name__}.")
@@ -42,7 +44,11 @@ def resume(job: Job, x: Vector, state: Any) -> tuple[Job, State]:
         length += len(state.history.fun) - 1
     elif length:
         raise ValueError("Under tracing, history=True can continue only a run that had it too.")
-    limits, state = job.call(reopen, state, history_length=histories.check_length(length))
+    job = dataclasses.replace(job, history_length=histories.check_length(length))
+    if length and on_host:
+        length = histories.room_for(int(state.nit))
+        state = state.replace(history=state.history and histories.resized(state.history, length))
+    limits, state = job.call(reopen, state, history_length=length)
     return job.with_limits(**limits), state
 
 
@@ -87,7 +93,7 @@ def _with_history(state: State, length: int) -> State:
     if not length:
         return state.replace(history=None)
     history = state.history or histories.empty(state.scale.dtype, state.value.dtype)
-    return state.replace(history=histories.extend(history, length))
+    return state.replace(history=histories.padded(histories.extend(history, length), state.nit))
 
 
 def reopen(setup: Setup, state: State, *, history_length: int) -> tuple[dict[str, Any], State]:

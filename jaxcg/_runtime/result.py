@@ -10,7 +10,7 @@ import numpy as np
 from jaxcg._base import modes, vectors
 from jaxcg._base.checks import is_traced
 from jaxcg._base.pytrees import Layout, Skeleton
-from jaxcg._base.status import Finding, Status, first_of, succeeded
+from jaxcg._base.status import Fault, Finding, Status, first_of, succeeded
 from jaxcg._base.vectors import Vector
 from jaxcg._core import history as histories
 from jaxcg._core import stopping
@@ -40,9 +40,8 @@ class Summary(NamedTuple):
     gtol: jax.Array
     grad_norm: jax.Array
     history: histories.History | None
-    on_bounds: (
-        jax.Array
-    )  # a flag for each unknown; empty if there are no bounds, or too many to name
+    on_bounds: jax.Array  # for each unknown; empty if there are no bounds, or too many to name
+    fault: Any = None  # None if the problem has no argument that could be to blame
 
 
 def incomplete(setup: Setup, state: State) -> jax.Array:
@@ -52,7 +51,7 @@ def incomplete(setup: Setup, state: State) -> jax.Array:
 
 def report(setup: Setup, state: State, *, complete: bool) -> Summary:
     """Summarise a state, evaluating f at its x unless it is `complete`."""
-    setup = setup.at(state)
+    fault, setup = _fault(setup), setup.at(state)
     objective, found = setup.objective, None
     if not complete and setup.method.reads_values:
         found = setup.evaluate(state.x, state.scale)
@@ -60,7 +59,15 @@ def report(setup: Setup, state: State, *, complete: bool) -> Summary:
         value, aux = objective.value_and_aux(state.x)
         found = Evaluation(value=setup.domain.penalised(state.x, value), g=state.g, aux=aux)
     summary = summarise(setup, state, found)
-    return summary._replace(fun=summary.fun.astype(objective.value_dtype))
+    return summary._replace(fun=summary.fun.astype(objective.value_dtype), fault=fault)
+
+
+def _fault(setup: Setup) -> jax.Array | None:
+    carry = [leaf for leaf in setup.objective.carry if jnp.issubdtype(leaf.dtype, jnp.inexact)]
+    if (fault := setup.domain.flat.fault()) is Fault.NONE and not carry:
+        return None
+    broken = ((~jnp.all(jnp.isfinite(leaf)), Fault.CARRY) for leaf in carry)
+    return first_of((fault != Fault.NONE.value, fault), *broken, otherwise=Fault.NONE)
 
 
 def summarise(setup: Setup, state: State, found: Evaluation | None = None) -> Summary:
@@ -157,6 +164,7 @@ class Result:
     _jac: Vector
     _aux: tuple[jax.Array, ...]
     _on_bounds: jax.Array
+    _fault: jax.Array | None
     _frozen: tuple[jax.Array, ...]
     _layout: Layout = dataclasses.field(metadata={"static": True})
     _aux_skeleton: Skeleton = dataclasses.field(metadata={"static": True})
@@ -203,7 +211,8 @@ class Result:
         finding = np.where(
             np.asarray(self.state.phase) == Phase.CHECK, Finding.UNFINISHED, last.finding
         )
-        facts = self.status, monitor.loosened, finding, last.noise, *found, self._on_bounds
+        fault = np.zeros(shape) if self._fault is None else self._fault
+        facts = self.status, fault, monitor.loosened, finding, last.noise, *found, self._on_bounds
         facts = jax.device_get(facts)
         lane = tuple(jax.ShapeDtypeStruct(v.shape[len(shape) :], v.dtype) for v in self._x)
         names = names_of(self._layout, lane) if any(flags.any() for flags in facts[-2:]) else []

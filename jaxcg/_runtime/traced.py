@@ -8,14 +8,18 @@ import jax
 from jaxcg._base import flow, modes
 from jaxcg._base.checks import is_traced
 from jaxcg._base.kernels import regrouped
+from jaxcg._base.vectors import Vector
+from jaxcg._core import history as histories
 from jaxcg._core.setup import Setup
 from jaxcg._core.state import State
+from jaxcg._objective.inspection import is_self_contained
+from jaxcg._objective.objective import Objective
 from jaxcg._runtime import aid as aids
 from jaxcg._runtime import auto, course
 from jaxcg._runtime.auto import Room
 from jaxcg._runtime.controls import InProgram, OnHost, control_for
 from jaxcg._runtime.derivatives import Problem, Solution, differentiable
-from jaxcg._runtime.job import Job
+from jaxcg._runtime.job import Job, constant
 from jaxcg._runtime.lanes import in_groups
 from jaxcg._runtime.result import Result, Summary, incomplete, report
 
@@ -32,11 +36,14 @@ def run_in_one_piece(job: Job, state: State, pause: Any, room: Room) -> Result:
         state = course.run(control, job.setup, state, pause, room)
         summary = job.call(_finish, state.replace(aid=None))
     else:
+        _show(job, state)
         state, summary = job.call(_solve, state, pause, room=room)
+        _show(job, state)
     if modes.is_hunting():  # the result may leave the caller's program
         kept = modes.finite(state.replace(x=(), g=(), value=(), aux=()))
         state = kept.replace(x=state.x, g=state.g, value=state.value, aux=state.aux)
-        summary = summary._replace(history=modes.finite(summary.history))
+        record = summary.history and histories.padded(summary.history, summary.nit, finite=True)
+        summary = summary._replace(history=modes.finite(record))
     solution = Solution(x=state.x, fun=summary.fun, jac=summary.jac, aux=summary.aux)
     problem = Problem(
         objective=job.setup.objective.holding(summary.aux),
@@ -49,6 +56,17 @@ def run_in_one_piece(job: Job, state: State, pause: Any, room: Room) -> Result:
     return job.result(state, summary, solution.x)
 
 
+def _show(job: Job, state: State) -> None:
+    """Evaluate f where `checkify` can see it. The value is not used, so it is never computed."""
+    objective = job.setup.objective.holding(state.aux)
+    if is_traced(state.x) and not objective.fun.trace.jaxpr.effects:
+        job.programs.call(_evaluate, *constant((objective, state.x)), visible=True)
+
+
+def _evaluate(objective: Objective, x: Vector) -> None:
+    objective.value(x)
+
+
 def _solve(setup: Setup, state: State, pause: Any, *, room: Room) -> tuple[State, Summary]:
     inputs, structure = jax.tree.flatten((setup, state, pause))
 
@@ -58,7 +76,7 @@ def _solve(setup: Setup, state: State, pause: Any, *, room: Room) -> tuple[State
             state = course.run(InProgram(), setup, state, pause, room)
             return state, _finish(setup, state)
 
-    if each := auto.bytes_for(state.x, room):
+    if (each := auto.bytes_for(state.x, room)) and is_self_contained(setup.objective):
         each += (
             setup.method.checks * setup.method.dense * auto.bytes_for(state.x, Room(memory="all"))
         )

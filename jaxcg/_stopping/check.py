@@ -117,7 +117,7 @@ def conclude(setup: Setup, state: State, work: Measurement) -> tuple[State, jax.
     polishing = steps & method.confirms & (work.probe.distance <= FAR) & ~evidence.steep
     polishing &= evidence.proposed | (evidence.distance <= 1)
     wait = _ROUTINE + jnp.where(leaves, state.njev, work.products // _PRODUCTS_PER_STEP)
-    wait = jnp.where(polishing, 1, wait + PRICE * vectors.size(state.x) * method.rescales)
+    wait = jnp.where(polishing, 1, wait + PRICE * method.rescales * vectors.size(state.x))
     due = method.takes_newton & (leaves | refused)
     ending = first_of((evidence.proposed & (polishing | ~(leaves | refused)), cause))
     tightened = jnp.where(refused & old.passed, _TIGHTER * norm, old.tightened)

@@ -77,7 +77,7 @@ def goals(point: Point, work: Measurement) -> tuple[jax.Array, jax.Array]:
     pairs = zip(allowed_steps(point, work.sizes), point.movable, strict=True)
     least = 1 / largest(jnp.where(root > 0, root / allowed, 0) for allowed, root in pairs)
     by_decrement = jnp.sqrt(work.probe.softness * allowed_decrement(point, work.sizes))
-    most = work.sizes.x_x + vectors.size(point.x) * work.sizes.largest**2
+    most = work.sizes.x_x + float(vectors.size(point.x)) * work.sizes.largest**2
     return jnp.minimum(least, by_decrement) / 2, tolerance(point.setup.method.eps) * jnp.sqrt(most)
 
 

@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxcg._base import flow, vectors
+from jaxcg._base.checks import NEVER
 from jaxcg._base.status import first_of
 from jaxcg._base.vectors import Vector, dot, largest, select, times
 from jaxcg._core.monitor import FAR
@@ -168,7 +169,7 @@ def finish(setup: Setup, state: State, work: Measurement, solve: Solve) -> Measu
 def _allowance(setup: Setup, state: State) -> tuple[jax.Array, jax.Array]:
     """The products for one solve, and whether that is the most that any check will get."""
     if setup.method.dense:  # beyond this the whole Hessian is cheaper
-        return jnp.int32(vectors.size(state.x) // 2), jnp.bool_(False)
+        return jnp.int32(min(vectors.size(state.x), NEVER) // 2), jnp.bool_(False)
     most = jnp.maximum(setup.limits.nit, _LEAST_PRODUCTS)
     return jnp.clip(state.njev, _LEAST_PRODUCTS, most), state.njev >= most
 

@@ -22,12 +22,26 @@ def pack(model: Any, core: State, learned: Learned | None, pairs: Pairs | None) 
     x = None if pairs is None else core.x
     carried = Carried.pack(model, d=core.direction.d, g=core.g, x=x, rest=rest)
     return carried._replace(
-        learned_parts=learned and dict(vars(learned)), pair_parts=pairs and tuple(pairs)
+        learned_parts=learned and parts_of(learned), pair_parts=pairs and tuple(pairs)
     )
 
 
 def learned_in(carried: Carried) -> Learned | None:
-    return carried.learned_parts and Learned(**carried.learned_parts)
+    if not carried.learned_parts:
+        return None
+    learned = Learned(**carried.learned_parts)
+    pairs = zip(learned.levels or (), learned.weights, strict=False)
+    levels = tuple(own and (jnp.zeros((0, *w.shape), w.dtype), *own[1:]) for own, w in pairs)
+    return learned.replace(levels=levels or None)
+
+
+def parts_of(learned: Learned) -> dict[str, Any]:
+    """Orbax saves no empty array, such as the one that gives a grid's shape. Here that is a leaf's.
+
+    Flax reads the empty array in a state of release 0.2.0 as the empty tuple that replaces it.
+    """
+    levels = learned.levels and tuple(((), *own[1:]) if own else () for own in learned.levels)
+    return dict(vars(learned.replace(levels=levels)))
 
 
 def pairs_in(carried: Carried) -> Pairs | None:

@@ -4,7 +4,15 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxcg._api.optax.carried import learned_in, pack, pairs_in, scalars, typed_like, unpack
+from jaxcg._api.optax.carried import (
+    learned_in,
+    pack,
+    pairs_in,
+    parts_of,
+    scalars,
+    typed_like,
+    unpack,
+)
 from jaxcg._api.optax.trees import Carried, flat, tree_like
 from jaxcg._api.options import Options, make_setup
 from jaxcg._base import vectors
@@ -66,5 +74,5 @@ def look_if_slow(base: Setup, carried: Carried, x: Vector, here: Evaluation) -> 
     due = control.read(core.pace.slow & ~core.is_in(Phase.START))
     new, aid = control.when(due, there, (core, Aid(learned=learned, pairs=None)))
     others = typed_like(flat(new), carried.other_leaves)
-    carried = carried._replace(other_leaves=others, learned_parts=dict(vars(aid.learned)))
+    carried = carried._replace(other_leaves=others, learned_parts=parts_of(aid.learned))
     return carried, new.njev - core.njev

@@ -14,14 +14,20 @@ from jaxcg._api.optax.carried import learned_in, pack, pairs_in, typed_like, unp
 from jaxcg._api.optax.tilt import Tilt, Tilted
 from jaxcg._api.optax.trees import Carried, flat, leaves_of, tree_like
 from jaxcg._api.optax.unsearched import fixed_step
-from jaxcg._api.options import Options, check_learning, check_max_step, check_memory
+from jaxcg._api.options import (
+    Options,
+    check_independence,
+    check_learning,
+    check_max_step,
+    check_memory,
+)
 from jaxcg._base import checks, flow, modes, vectors
 from jaxcg._base.status import Status
 from jaxcg._base.vectors import Vector
 from jaxcg._core import halves
 from jaxcg._core.setup import Setup
 from jaxcg._core.state import State
-from jaxcg._objective.objective import Evaluation, real_scalar, trace_objective
+from jaxcg._objective.objective import Evaluation, real_scalar, stage_value
 from jaxcg._runtime.programs import programs_for
 from jaxcg.line_search import _names as searches
 from jaxcg.rules import _table as table
@@ -125,7 +131,8 @@ def optimizer(
         return CGState(
             count=zero(jnp.int32),
             learning_rate=zero(),
-            value=zero() + jnp.inf,  # so that the first value and gradient are computed
+            # It is inf so that the first is computed, and it has the dtype that a loss will.
+            value=jnp.full((), jnp.inf, jnp.finfo(jnp.result_type(*x)).dtype if x else dtype),
             grad=tree_like(params, vectors.cast_like(vectors.zeros_like(x), x)),
             info=SearchInfo(
                 num_linesearch_steps=zero(jnp.int32),
@@ -151,8 +158,11 @@ def optimizer(
         if missing := [name for name, given in needed.items() if given is None]:
             raise TypeError(f"The line search needs {', '.join(missing)}. Call it so:{_RIGHT_CALL}")
         x, value = leaves_of("params", params, flat(state.grad)), real_scalar(value)
+        if not x:  # an empty group of `optax.partition`
+            return updates, state._replace(count=optax.safe_increment(state.count))
         keywords = _accepted_by(value_fn, extra)
-        objective = trace_objective(lambda x: value_fn(tree_like(params, x), **keywords), x)
+        objective = stage_value(lambda x: value_fn(tree_like(params, x), **keywords), x, value_fn)
+        check_independence(objective, x)
         learns = state.carried.learned_parts is not None
         base = helped.setup_for(options, params, x, value.dtype, memory=0, learn=learns)
         base = base.replace(objective=objective)
@@ -173,10 +183,11 @@ def _advance(
     """The move from x. `here` holds the updates, in place of the gradient."""
     carried, spent = helped.look_if_slow(base, state.carried, x, here)
     setup = helped.aided(options, base, carried, x)
-    # Without the objective, which is traced anew each time, an eager loop compiles this once.
-    blind = setup.replace(objective=None)
-    core = programs_for(blind).call(_arrive, blind, carried, x, here)
+    # Without the objective, an eager loop compiles this once however that changes.
+    blind, held = setup.replace(objective=None), _held(state.carried, here.g, true_g)
+    core = programs_for(blind).call(_arrive, blind, carried, x, here, held)
     if true_g is not here.g:
+        true_g = vectors.zero_where(held, true_g)
         tilted = _tilted(base, state.carried, x, here, true_g)
         setup, here = setup.replace(objective=tilted), tilted.seen(x, here._replace(g=true_g))
         core = halves.correct_slope(setup, core, here.g)
@@ -215,9 +226,19 @@ def _tilted(base: Setup, carried: Carried, x: Vector, here: Evaluation, g: Vecto
     return Tilted.at(base.objective, Tilt(*carried.tilt_parts), x=x, updates=here.g, g=g, **old)
 
 
-def _arrive(setup: Setup, carried: Carried, x: Vector, here: Evaluation) -> State:
-    core = unpack(setup, carried, x, here.value.dtype)
-    return halves.take_step(setup, core, x, here)
+def _held(carried: Carried, updates: Vector, g: Vector) -> Vector:
+    """The entries that a mask may be holding still, which a preconditioner must not move.
+
+    Their update is zero, and either their gradient is not or they have been at rest.
+    """
+    parts = zip(updates, g, flat(carried.last_direction), strict=True)
+    return tuple((update == 0) & ((slope != 0) | (d == 0)) for update, slope, d in parts)
+
+
+def _arrive(setup: Setup, carried: Carried, x: Vector, here: Evaluation, held: Vector) -> State:
+    core = halves.take_step(setup, unpack(setup, carried, x, here.value.dtype), x, here)
+    d = vectors.zero_where(held, core.direction.d)
+    return core.replace(direction=core.direction._replace(d=d))
 
 
 def _search(setup: Setup, core: State, here: Evaluation, old: CGState) -> tuple[Vector, CGState]:
@@ -266,12 +287,18 @@ def value_and_grad_from_state(value_fn: Callable[..., Any]) -> Callable[..., Any
             )
         (cache,) = caches
 
+        dtype = vectors.working_dtype(cache.value.dtype)
+
         def compute() -> tuple[Any, Any]:
             value, grad = jax.value_and_grad(value_fn)(params, *args, **keywords)
-            return value.astype(cache.value.dtype), grad
+            return value.astype(dtype), grad
 
         def cached() -> tuple[Any, Any]:
-            return cache.value, tree_like(params, tuple(jax.tree.leaves(cache.grad)))
+            # A cache in half precision may have lost digits of the loss.
+            value = (
+                cache.value if cache.value.dtype == dtype else value_fn(params, *args, **keywords)
+            )
+            return value.astype(dtype), tree_like(params, tuple(jax.tree.leaves(cache.grad)))
 
         return flow.cond(jnp.isfinite(cache.value), cached, compute)
 

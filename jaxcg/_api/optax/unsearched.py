@@ -92,6 +92,8 @@ def scale_by_cg(rule: Any = "auto") -> optax.GradientTransformation:
     @modes.shielded
     def update(updates: Any, state: Any, params: Any = None) -> tuple[Any, ScaleByCGState]:
         old_x, g = flat(state.carried.last_params), state.carried.gradient("updates", updates)
+        if not g:  # an empty group of `optax.partition`
+            return updates, state._replace(count=optax.safe_increment(state.count))
         x = old_x if params is None else leaves_of("params", params, old_x)
         carried, found, finite = _update_direction(
             function, state.carried, g, x=x, length=None, nit=state.count
@@ -126,7 +128,8 @@ def fixed_step(
     def update(
         updates: Any, state: Any, params: Any = None, **_: Any
     ) -> tuple[Any, FixedStepState]:
-        g = state.carried.gradient("updates", updates)
+        if not (g := state.carried.gradient("updates", updates)):
+            return updates, state._replace(count=optax.safe_increment(state.count))
         carried, found, finite = _update_direction(
             function, state.carried, g, x=(), length=state.last_step, nit=state.count
         )

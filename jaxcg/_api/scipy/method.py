@@ -126,7 +126,8 @@ def scipy_method(
     gtol = next(value for value in (gtol, tol, _GTOL) if value is not None)
 
     host = modes.own(enable_x64=True, default_device=_host())
-    with host, parallel_map(workers if differences else None) as mapper:
+    # The solve has nothing to do with a trace that may be in progress around it.
+    with jax.core.eval_context(), host, parallel_map(workers if differences else None) as mapper:
         objective = HostObjective(
             fun, args if isinstance(args, tuple) else (args,), gradient, mapper
         )
@@ -279,12 +280,15 @@ def _starting_point(x0: Any) -> np.ndarray:
 
 
 def _box(bounds: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """None, NaN and a masked entry each mean no bound."""
     from scipy.optimize import Bounds
 
     def side(values: Any, absent: float) -> np.ndarray:
         if not isinstance(values, np.ndarray) or values.dtype == object:
-            values = [absent if v is None else np.asarray(v).item() for v in values]
-        return np.broadcast_to(np.asarray(values, float), size)
+            values = [np.ma.asarray(np.nan if v is None else v, float) for v in values]
+            values = [v.filled(np.nan).item() for v in values]
+        values = np.ma.asarray(values, float).filled(np.nan)
+        return np.broadcast_to(np.where(np.isnan(values), absent, values), size)
 
     bounds = Bounds() if bounds is None else bounds
     try:

@@ -86,7 +86,7 @@ class HostObjective:
         """Whether f is computed in float32 or less. The call that shows it is the run's first."""
         if not np.isfinite(x0).all():
             return False
-        with modes.callers():
+        with modes.objectives():
             self._first = [self._fun(x0.copy(), *self._args)]
         value = self._first[0]
         value = value[0] if self._gradient is True and isinstance(value, tuple | list) else value
@@ -105,7 +105,7 @@ class HostObjective:
             nudged = differences._replace(
                 step=np.full_like(x0, _NUDGE), relative=True, central=False
             )
-            with modes.callers():
+            with modes.objectives():
                 values = self._values_beside(x0, nudged.targets(x0)[0], tiny)
             self.nfev, here = self.nfev + tiny.size, _scalar(self._first[0])
             matters = tiny[abs(values - here) > _NUDGE**3 * abs(here)]
@@ -117,7 +117,7 @@ class HostObjective:
 
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         if self._last is None or not np.array_equal(x, self._last[0]):
-            with modes.callers():
+            with modes.objectives():
                 self._last = x, self._evaluate(x)
         return self._last[1]
 

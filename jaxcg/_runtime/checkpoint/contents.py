@@ -8,7 +8,7 @@ by a solver that has the same fingerprint.
 import contextlib
 import dataclasses
 import importlib.metadata
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +17,9 @@ import numpy as np
 from jaxcg._base import checks, vectors
 from jaxcg._base.checks import NEVER
 from jaxcg._base.status import Status
-from jaxcg._base.vectors import Vector
-from jaxcg._core.history import History
+from jaxcg._base.vectors import Vector, placed_like
+from jaxcg._core import history as histories
+from jaxcg._core.history import MAX_LENGTH, History
 from jaxcg._core.monitor import Monitor
 from jaxcg._core.setup import Method, Setup
 from jaxcg._core.state import COUNTERS, State
@@ -26,12 +27,21 @@ from jaxcg._runtime import opening
 from jaxcg._runtime.aid import Aid
 from jaxcg._runtime.auto import Room
 from jaxcg._runtime.checkpoint.spellings import first_spelling
-from jaxcg._runtime.checkpoint.store import Store, digest
+from jaxcg._runtime.checkpoint.store import Save, Store, digest
 from jaxcg._runtime.chunks import run_chunk
 from jaxcg._runtime.job import Job
 from jaxcg._runtime.packing import unpacked
 from jaxcg.rules import _table as table
 from jaxcg.rules._describe import describe
+
+
+class _Found(NamedTuple):
+    """A save, as this job reads it."""
+
+    x: Vector
+    state: State | None  # None unless the run can go on exactly
+    same_problem: bool
+    reason: str = ""  # why it cannot
 
 
 class Contents:
@@ -41,13 +51,15 @@ class Contents:
         self._job, self._rule = job, table.get(rule)
         self._problem = _describe_problem(job, self._rule, blank.x)
         self._fingerprint = _fingerprint(job.setup.method, blank)
+        self._columns: dict[str, np.ndarray] = {}  # of the history that was last saved
 
     def save(self, store: Store, state: State) -> None:
         core = {name: int(getattr(state, name)) for name in COUNTERS}
         notes = {
             "problem": self._problem,
             "core": core | {"start_norm": float(state.monitor.start_norm)},
-            "history": state.history is not None,
+            "history": state.history is not None or bool(self._columns),
+            "finished": bool(state.status != Status.RUNNING),
             "fingerprint": self._fingerprint,
             "objective": None,
             "tolerances": self._tolerances(state),
@@ -57,39 +69,78 @@ class Contents:
             notes["objective"] = self.sample(state)[0].tolist()
         arrays = _named("x", self._job.layout.separate(state.x))
         arrays |= _named("solver", _remainder(state)) | _named("aid", state.aid)
-        if state.history is not None:
-            for name, column in state.history._asdict().items():
-                arrays[f"history_{name}"] = np.asarray(column)[: core["nit"] + 1]
+        # A run that records no history keeps the saved one, with its own steps left blank.
+        for name, column in (state.history._asdict() if state.history else self._columns).items():
+            arrays[f"history_{name}"] = histories.cut(column, min(core["nit"] + 1, MAX_LENGTH))
         store.write(arrays, notes)
 
-    def restore(self, store: Store, notes: dict[str, Any], blank: State) -> State:
-        source = f"The checkpoint in {store.path}"
-        found = {name: notes["problem"][name] for name in self._problem}
-        if found["rule"] == describe(self._rule, first_spelling):
-            found["rule"] = self._problem["rule"]
-        opening.check_signature(source, tuple(found.items()), tuple(self._problem.items()))
-        x = self._job.layout.join(_read(store, "x", self._job.layout.separate(blank.x)))
-        history = _read_history(store, notes, blank.history)
+    def restore(self, store: Store, blank: State) -> State:
+        """From the save that belongs to this problem, or else from the latest."""
+        source, latest, kept = f"The checkpoint in {store.path}", store.latest, store.kept
+        given = {name: latest.notes["problem"][name] for name in self._problem}
+        if given["rule"] == describe(self._rule, first_spelling):
+            given["rule"] = self._problem["rule"]
+        opening.check_signature(source, tuple(given.items()), tuple(self._problem.items()))
 
-        reason = "another release or other settings"
-        if notes["fingerprint"] == self._fingerprint:
-            state = _read(store, "solver", _remainder(blank)).replace(x=x, history=history)
-            if room := notes.get("aid"):
-                room |= {"grids": tuple(shape and tuple(shape) for shape in room["grids"])}
-                model = self._job.programs.call(Aid.blank, blank.x, room=Room(**room))
-                state = state.replace(aid=_read(store, "aid", model))
-            if notes["objective"] is None:
-                return self._reopen(state)
-            now, rounding = self.sample(state)
-            if np.allclose(now, notes["objective"], rtol=0, atol=rounding, equal_nan=True):
-                same = np.array_equal(now, notes["objective"], equal_nan=True)
-                same &= notes["tolerances"] == self._tolerances(state)
-                return state if same else self._reopen(state)
-            reason = "another objective or other data"
-        checks.warn(
-            f"{source} was saved with {reason}. The run goes on from its x, along the gradient."
-        )
-        return self._restart(x, notes["core"], history)
+        found = self._find(store, latest, blank)
+        if not found.same_problem and kept and not store.fault(kept):
+            earlier = self._find(store, kept, blank)
+            if earlier.same_problem:
+                found, latest, kept = earlier, kept, latest
+        # A run that cannot go on exactly is about to replace its save.
+        if found.state is None and (_is_finished(latest) or not (kept and _is_finished(kept))):
+            kept = latest if kept is None or not found.same_problem else kept
+        if (latest, kept) != (store.latest, store.kept):
+            with contextlib.suppress(OSError):  # then no save can replace anything either
+                store.name(latest, kept)
+            store.latest, store.kept = latest, kept
+
+        history = self._read_history(store, blank.history)
+        if found.state is None:
+            checks.warn(
+                f"{source} was saved with {found.reason}. The run goes on from its x, along the "
+                "gradient."
+            )
+            return self._restart(found.x, latest.notes["core"], history)
+        state = found.state.replace(history=history)
+        return self._reopen(state) if found.reason else state
+
+    def _find(self, store: Store, save: Save, blank: State) -> _Found:
+        layout, notes = self._job.layout, save.notes
+        x = layout.join(_read(store, save, "x", layout.separate(blank.x)))
+        then = notes.get("objective")
+        if notes["fingerprint"] != self._fingerprint:  # then only the value at x can be compared
+            now, rounding = self.sample(blank.replace(x=x))
+            same = then is not None and abs(now[0] - then[0]) <= rounding[0]
+            return _Found(x, None, same, "another release or other settings")
+
+        state = _read(store, save, "solver", _remainder(blank)).replace(x=x)
+        if room := notes.get("aid"):
+            grids = tuple(shape and tuple(shape) for shape in room["grids"])
+            model = self._job.programs.call(
+                Aid.blank, blank.x, room=Room(**room | {"grids": grids})
+            )
+            state = state.replace(aid=_read(store, save, "aid", model))
+        if then is None:
+            return _Found(x, state, True, "an objective that failed")
+        now, rounding = self.sample(state)
+        if not np.allclose(now, then, rtol=0, atol=rounding, equal_nan=True):
+            return _Found(x, None, False, "another objective or other data")
+        same = np.array_equal(now, then, equal_nan=True)
+        same &= notes["tolerances"] == self._tolerances(state)
+        return _Found(x, state, True, "" if same else "other rounding or tolerances")
+
+    def _read_history(self, store: Store, blank: History | None) -> History | None:
+        """The saved entries, and then blank ones."""
+        notes, names = store.latest.notes, {f"history_{name}": name for name in History._fields}
+        if notes["history"]:
+            saved = store.read(store.latest, dict.fromkeys(names, np.empty(1)))
+            self._columns = {names[key]: column for key, column in saved.items()}
+        if blank is None:
+            return None
+        length, models = histories.room_for(notes["core"]["nit"]), blank._asdict().items()
+        columns = ((self._columns.get(name, np.empty(0, m.dtype)), m) for name, m in models)
+        return History(*(placed_like(histories.cut(column, length), m) for column, m in columns))
 
     def sample(self, state: State) -> tuple[np.ndarray, np.ndarray]:
         """Numbers from an evaluation at x, and how far other arithmetic might move each."""
@@ -99,7 +150,8 @@ class Contents:
 
     def _tolerances(self, state: State) -> str:
         method, limits = self._job.setup.method, self._job.setup.limits
-        gtol = limits.gtol if method.gtol_of_value is None else method.gtol_of_value(state.value)
+        of_value = self._job.setup.gtol_of_value
+        gtol = limits.gtol if of_value is None else of_value(state.value)
         numbers = (gtol, limits.gtol_rel, method.confirms, limits.ftol, limits.xtol, method.norm)
         return digest([None if number is None else float(number) for number in numbers])
 
@@ -109,15 +161,15 @@ class Contents:
 
     def _restart(self, x: Vector, core: dict[str, Any], history: History | None) -> State:
         """A new run from x, which inherits the old one's counts, history and relative tolerance."""
-        first = opening.begin(self._job, x)
+        first = opening.begin(self._job, x, on_host=True)
         state = unpacked(run_chunk(self._job, first, pause=NEVER, gradients=1)[0])
         status = state.status
         if int(status) == Status.RUNNING:  # so that reopening judges x by the inherited tolerance
-            status = _like(Status.STOPPED, status)
+            status = placed_like(Status.STOPPED, status)
         start_norm = state.monitor.start_norm
         if np.isfinite(core["start_norm"]) and core["start_norm"] > 0:
-            start_norm = _like(core["start_norm"], start_norm)
-        counters = {name: _like(core[name], state.nit) for name in COUNTERS}
+            start_norm = placed_like(core["start_norm"], start_norm)
+        counters = {name: placed_like(core[name], state.nit) for name in COUNTERS}
         monitor = state.monitor._replace(start_norm=start_norm)
         return self._reopen(
             state.replace(status=status, monitor=monitor, history=history, **counters)
@@ -180,34 +232,16 @@ def _named(prefix: str, tree: Any) -> dict[str, Any]:
     return {f"{prefix}_{i}": _plain(leaf) for i, leaf in enumerate(jax.tree.leaves(tree))}
 
 
-def _read(store: Store, prefix: str, like: Any) -> Any:
+def _read(store: Store, save: Save, prefix: str, like: Any) -> Any:
     def leaf(array: Any, model: jax.Array) -> jax.Array:
         if _is_key(model):
             return jax.random.wrap_key_data(array, impl=jax.random.key_impl(model))
-        return array if isinstance(array, jax.Array) else _like(array, model)
+        return array if isinstance(array, jax.Array) else placed_like(array, model)
 
-    arrays = store.read(_named(prefix, like)).values()
+    arrays = store.read(save, _named(prefix, like)).values()
     return jax.tree.map(leaf, jax.tree.unflatten(jax.tree.structure(like), arrays), like)
 
 
-def _read_history(store: Store, notes: dict[str, Any], blank: History | None) -> History | None:
-    """The saved entries, then blank ones up to this call's length."""
-    if blank is None:
-        return None
-    used, names = notes["core"]["nit"] + 1, [f"history_{name}" for name in blank._fields]
-    saved = store.read(dict.fromkeys(names, np.empty(1))) if notes["history"] else {}
-
-    def column(name: str, model: jax.Array) -> jax.Array:
-        entries = np.full(max(used, len(model)), np.asarray(model)[-1])
-        entries[:used] = saved.get(name, entries[:used])
-        return _like(entries, model)
-
-    return History(**{f: column(f"history_{f}", getattr(blank, f)) for f in blank._fields})
-
-
-def _like(value: Any, model: jax.Array) -> jax.Array:
-    """A host value with the dtype and placement of `model`, so that nothing compiles again."""
-    value = np.asarray(value, model.dtype)
-    if not model.committed:
-        return jnp.array(value)
-    return jax.make_array_from_callback(value.shape, model.sharding, lambda at: value[at].copy())
+def _is_finished(save: Save) -> bool:
+    """Releases up to 0.2.0 did not say."""
+    return save.notes.get("finished", True)

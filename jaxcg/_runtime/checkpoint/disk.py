@@ -5,7 +5,6 @@ import errno
 import hashlib
 import os
 import re
-import sys
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -39,22 +38,15 @@ def make_directory(path: Path) -> None:
 @contextlib.contextmanager
 def lock(directory: Path) -> Iterator[bool]:
     """Whether another run holds it. The system releases it if the process dies."""
-    if sys.platform == "win32":
-        yield False
-        return
-    import fcntl
+    import filelock
 
-    with _opened(directory, os.O_RDONLY) as descriptor:
+    with contextlib.ExitStack() as stack:
         taken = False
         try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError as error:  # any other error means a file system without locks
-            taken = isinstance(error, BlockingIOError)
-        try:
-            yield taken
-        finally:
-            with contextlib.suppress(OSError):  # a forked child would otherwise keep it
-                fcntl.flock(descriptor, fcntl.LOCK_UN)
+            stack.enter_context(filelock.FileLock(directory / "jaxcg.lock", timeout=0))
+        except OSError as error:  # a directory that cannot be written to can still be read
+            taken = isinstance(error, filelock.Timeout)
+        yield taken
 
 
 @contextlib.contextmanager

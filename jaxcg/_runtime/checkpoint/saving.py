@@ -43,15 +43,16 @@ def open_checkpoint(
     shared = spans_processes((blank.x, job.setup))
     store, contents = Store(directory, shared=shared), Contents(job, rule, blank)
     with store.held():
-        if notes := store.open():
-            state = contents.restore(store, notes, blank)
+        store.open()
+        if not store.is_empty:
+            state, notes = contents.restore(store, blank), store.latest.notes
             # Limits count from the run's start. Leave room for what it has already spent.
             spent = {name: np.int32(notes["core"][name]) for name in ("nfev", "njev")}
             limits = {name: max(getattr(job.setup.limits, name), n) for name, n in spent.items()}
             job = job.with_limits(**limits)
         else:
             state = blank
-            store.claim()
+            store.name(store.latest, None)  # so that a kill in the first save is no damage
             contents.sample(state)  # compiled now, it will not count as time spent saving
         # If f raises within a chunk, the state from before it must still be there to save.
         job = dataclasses.replace(job, donates=not calls_back(job.setup.objective))

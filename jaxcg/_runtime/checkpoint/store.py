@@ -2,7 +2,8 @@
 
 A save counts only once the manifest names it, by when it has been read back and forced to disk. The
 manifest is replaced in one atomic step, and the previous save is deleted once that too is on disk.
-So a kill or a power cut at any moment leaves one whole save.
+So a kill or a power cut at any moment leaves one whole save. The manifest may also name a kept
+save: the answer to an earlier problem, which a run of another one has replaced.
 """
 
 import contextlib
@@ -13,7 +14,7 @@ import re
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -25,6 +26,14 @@ FORMAT = 1
 _READ_AT_ONCE = 64e6  # tuned: bytes, or one array; it bounds the memory that reading back takes
 _MANIFEST = "jaxcg.json"
 _SAVE = re.compile(r"jaxcg-save-\d+(\.orbax-checkpoint-tmp.*)?")  # nothing else is ever deleted
+
+
+class Save(NamedTuple):
+    """As the manifest describes it."""
+
+    save: int  # its number, or 0 if there is none yet
+    notes: Any
+    files: dict[str, str]  # their checksums
 
 
 class Store:
@@ -41,7 +50,8 @@ class Store:
                 "Only process 0 can checkpoint a solve of its own. Make x0 or args global arrays "
                 "that span the processes, or give checkpoint=None in the others."
             )
-        self._number = 0  # of the save that the manifest names
+        self.latest = Save(0, None, {})
+        self.kept: Save | None = None
 
     @contextlib.contextmanager
     def held(self) -> Iterator[None]:
@@ -61,30 +71,38 @@ class Store:
 
     @property
     def is_empty(self) -> bool:
-        return self._number == 0
+        return self.latest.save == 0
 
-    def open(self) -> dict[str, Any] | None:
-        """The notes of the latest save, once its files are verified. It changes nothing."""
+    def open(self) -> None:
+        """Read the manifest, and verify the latest save's files. It changes nothing."""
         if not (self.path / _MANIFEST).exists():
             if self._saves():
                 raise self._damaged(f"{_MANIFEST} is missing")
             agree(0, self._shared)  # every process has looked before one of them writes
-            return None
+            return
         manifest = self._read_manifest()
-        self._number = manifest["save"]
-        fault = self._fault(manifest["files"]) if self._leads else None
-        if agree(fault is not None, self._shared):
-            raise self._damaged(fault or "a file fails its checksum")
-        return manifest["notes"]
+        self.latest = Save(*(manifest[name] for name in Save._fields))
+        self.kept = Save(**manifest["kept"]) if "kept" in manifest else None
+        if fault := self.fault(self.latest):
+            raise self._damaged(fault)
 
-    def claim(self) -> None:
-        """Start an empty checkpoint, so that a kill in the first save does not look like damage."""
+    def name(self, latest: Save, kept: Save | None) -> None:
+        """Replace the manifest."""
+        manifest = {"format": FORMAT, **latest._asdict()} | (
+            {"kept": kept._asdict()} if kept else {}
+        )
         if self._leads:
-            self._write_manifest(0, {}, None)
+            draft = self.path / f"{_MANIFEST}.tmp"
+            draft.write_text(json.dumps(manifest | {"checksum": digest(manifest)}, indent=1))
+            disk.sync(draft)
+            draft.replace(self.path / _MANIFEST)
+        self.latest, self.kept = latest, kept
+        if self._leads:
+            disk.sync(self.path)
 
-    def read(self, like: dict[str, Any]) -> dict[str, Any]:
+    def read(self, save: Save, like: dict[str, Any]) -> dict[str, Any]:
         """The arrays of these names, each placed as its model is."""
-        if salvage.is_unjoined(folder := self._folder(self._number)):
+        if salvage.is_unjoined(folder := self._folder(save.save)):
             with salvage.joined(folder) as view:
                 return self._read(view, like)
         return self._read(self._plain / folder.name, like)
@@ -107,7 +125,7 @@ class Store:
     def write(self, arrays: dict[str, Any], notes: dict[str, Any]) -> None:
         """Replace the save. The notes are JSON."""
         arrays = {name: _storable(array) for name, array in arrays.items() if array.size}
-        number = self._number + 1
+        number, sums = max(self._numbers()) + 1, {}
         folder = self._folder(number)
         self._sweep()
         try:
@@ -122,13 +140,12 @@ class Store:
                     disk.sync(entry)
                 files = filter(Path.is_file, entries)
                 sums = {file.relative_to(folder).as_posix(): disk.checksum(file) for file in files}
-                self._write_manifest(number, sums, notes)
+            self.name(Save(number, notes, sums), self.kept)
         except Exception:
-            if self._number != number:  # the disk may need the room
-                for unfinished in set(self._saves()) - {self._folder(self._number)}:
+            if self.latest.save != number:  # the disk may need the room
+                for unfinished in self._unnamed():
                     shutil.rmtree(unfinished, ignore_errors=True)
             raise
-        self._number = number
         self._sweep()
 
     def _checkpointer(self) -> Any:
@@ -146,10 +163,16 @@ class Store:
     def _saves(self) -> list[Path]:
         return [entry for entry in self.path.glob("*") if _SAVE.fullmatch(entry.name)]
 
+    def _numbers(self) -> list[int]:
+        return [save.save for save in (self.latest, self.kept) if save]
+
+    def _unnamed(self) -> set[Path]:
+        return set(self._saves()) - set(map(self._folder, self._numbers()))
+
     def _sweep(self) -> None:
         """Delete old and unfinished saves. The other processes wait."""
         if self._leads:
-            for folder in set(self._saves()) - {self._folder(self._number)}:
+            for folder in self._unnamed():
                 shutil.rmtree(folder)
         agree(0, self._shared)
 
@@ -168,18 +191,14 @@ class Store:
             raise self._damaged(f"{_MANIFEST} fails its checksum")
         return manifest
 
-    def _write_manifest(self, number: int, files: dict[str, str], notes: Any) -> None:
-        manifest = {"format": FORMAT, "save": number, "notes": notes, "files": files}
-        draft = self.path / f"{_MANIFEST}.tmp"
-        draft.write_text(json.dumps(manifest | {"checksum": digest(manifest)}, indent=1))
-        disk.sync(draft)
-        draft.replace(self.path / _MANIFEST)
-        self._number = number
-        disk.sync(self.path)
+    def fault(self, save: Save) -> str | None:
+        """What is wrong with its files."""
+        fault = self._fault(save) if self._leads else None
+        return fault or "a file fails its checksum" if agree(bool(fault), self._shared) else None
 
-    def _fault(self, files: dict[str, str]) -> str | None:
-        for name, checksum in files.items():
-            file = self._folder(self._number) / name
+    def _fault(self, save: Save) -> str | None:
+        for name, checksum in save.files.items():
+            file = self._folder(save.save) / name
             if not file.is_file():
                 return f"{file.relative_to(self.path)} is missing"
             if disk.checksum(file) != checksum:
@@ -231,7 +250,10 @@ def _as_path(directory: Any) -> Path:
 
 def _import_orbax() -> Any:
     try:
+        import filelock  # noqa: F401
         import orbax.checkpoint
     except ImportError as error:
-        raise ImportError("checkpoint= needs Orbax: pip install 'jaxcg[checkpoint]'.") from error
+        raise ImportError(
+            "checkpoint= needs Orbax and filelock: pip install 'jaxcg[checkpoint]'."
+        ) from error
     return orbax.checkpoint
