@@ -189,6 +189,9 @@ def _iterate(point: Point, work: Measurement, solve: Solve, aid: Any) -> Solve:
     cut = bent | (~probing & ~holds & ~(exact < spare))
     length = jnp.where(cut, jnp.where(probing, 0, spare), jnp.where(holds, 1, exact))
     cg = cg.advance(product, length)
+    # Rounding leaves a part normal to a manifold, which no later step would remove (Gould, Hribar
+    # and Nocedal 2001).
+    cg = cg._replace(residual=hessian.tangential(cg.residual))
     norm, residual = jnp.sqrt(squared(cg.v)), jnp.sqrt(squared(_unstopped(work, cg.residual)))
 
     first_norm = jnp.where(holds, norm, solve.first_norm)
