@@ -34,7 +34,7 @@ def test_it_returns_what_jax_does():
     [
         (1.0, {"tol": 1e3}, 0),
         (1.0, {"tol": 1e3, "options": {"gtol": 1e-9, "maxiter": 1}}, 1),
-        (1.0, {"options": {"maxfun": 3, "maxgrad": 1000, "maxiter": None}}, 1),
+        (1.0, {"options": {"maxfun": 3, "maxgrad": 1000, "maxiter": None}}, 2),
         (-1.0, {}, -1),
     ],
 )

@@ -71,8 +71,10 @@ def test_the_learning_solver_and_its_derivative_lower_too():
     assert_self_contained(lower(gradient))
 
 
-def test_the_check_sees_a_product_in_the_objective():
-    with pytest.raises(AssertionError):
-        assert_self_contained(
-            lower(lambda x0, t: jaxcg.minimize(lambda x: (x * t) @ x, x0, rule="hz").x)
-        )
+def test_a_product_in_the_objective_is_exact_unless_a_precision_is_chosen():
+    def solve(x0, t):
+        return jaxcg.minimize(lambda x: (x * t) @ x, x0, rule="hz", gtol=1e-4).x
+
+    assert_self_contained(lower(solve))
+    with jax.default_matmul_precision("tensorfloat32"), pytest.raises(AssertionError):
+        assert_self_contained(lower(solve))

@@ -81,8 +81,10 @@ def test_an_answer_of_an_earlier_release_is_kept_too(tmp_path):
     directory = shutil.copytree(FOLDER / "checkpoint-finished", tmp_path / "run")
     old = json.loads((FOLDER / "saved.json").read_text())["checkpoints"]["finished"]
     other = lambda p: saved.fit(jax.tree.map(lambda v: v - 1, p))
-    assert_allclose(jaxcg.minimize(other, saved.SMALL[1], checkpoint=directory).x["b"], 3)
-    assert saved.listed(saved.solve("finished", directory, maxiter=0).x) == old["x"]
+    with pytest.warns(UserWarning, match="another release"):
+        assert_allclose(jaxcg.minimize(other, saved.SMALL[1], checkpoint=directory).x["b"], 3)
+    with pytest.warns(UserWarning, match="another release"):
+        assert saved.listed(saved.solve("finished", directory, maxiter=0).x) == old["x"]
 
 
 def test_continuing_with_a_history_compiles_once():

@@ -113,6 +113,7 @@ def test_an_accelerator_takes_the_same_steps_without_the_branch(monkeypatch):
 
     usual, usual_branches = solve(x0), branches()
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr("jaxcg._objective.staging._cache", {})
     assert branches() == usual_branches - 1
     straight = solve(x0)
     assert straight.success and straight.njev == usual.njev

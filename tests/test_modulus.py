@@ -32,7 +32,7 @@ WRAPPED = {
 
 @pytest.mark.parametrize("name", WRAPPED)
 def test_products_at_any_depth_and_batched(name):
-    objective = trace_objective(lambda x: WRAPPED[name](x[0]), (TARGET,))
+    objective = stage_value(lambda x: WRAPPED[name](x[0]), (TARGET,), None)
     at = lambda x: HessianOperator(objective=objective, domain=Domain(), x=x, g=x, eps=2e-16)
     products = jax.vmap(lambda z: at((z,)).product((z,))[0])
     points = np.outer([1, 2j], TARGET)
@@ -65,5 +65,5 @@ def test_a_masked_field_learns_its_scales():
 
 
 def test_a_plain_modulus_is_still_a_kink():
-    assert kink_in(trace_objective(lambda x: jnp.sum(abs(x[0])), (TARGET,))) == "abs"
-    assert not kink_in(trace_objective(lambda x: masked(x[0]), (TARGET,)))
+    assert kink_in(stage_value(lambda x: jnp.sum(abs(x[0])), (TARGET,), None)) == "abs"
+    assert not kink_in(stage_value(lambda x: masked(x[0]), (TARGET,), None))

@@ -111,7 +111,8 @@ class Contents:
         then = notes.get("objective")
         if notes["fingerprint"] != self._fingerprint:  # then only the value at x can be compared
             now, rounding = self.sample(blank.replace(x=x))
-            same = then is not None and abs(now[0] - then[0]) <= rounding[0]
+            # The earliest saves hold a digest in place of the numbers.
+            same = isinstance(then, list) and abs(now[0] - then[0]) <= rounding[0]
             return _Found(x, None, same, "another release or other settings")
 
         state = _read(store, save, "solver", _remainder(blank)).replace(x=x)

@@ -41,12 +41,19 @@ def lock(directory: Path) -> Iterator[bool]:
     import filelock
 
     with contextlib.ExitStack() as stack:
-        taken = False
+        taken, file = False, directory / "jaxcg.lock"
         try:
-            stack.enter_context(filelock.FileLock(directory / "jaxcg.lock", timeout=0))
+            stack.enter_context(filelock.FileLock(file, timeout=0))
+            stack.callback(_discard, file)
         except OSError as error:  # a directory that cannot be written to can still be read
             taken = isinstance(error, filelock.Timeout)
         yield taken
+
+
+def _discard(file: Path) -> None:
+    """Windows refuses while the lock is held, and there the library deletes the file itself."""
+    with contextlib.suppress(OSError):
+        file.unlink()
 
 
 @contextlib.contextmanager
