@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 import jaxcg
 from jaxcg import Status
-from tests.problems import V0, Counted, every_mode, status, valley
+from tests.problems import V0, Counted, compilations, every_mode, status, valley
 
 S = jnp.sum
 
@@ -72,7 +72,12 @@ def test_a_fit_through_an_adaptive_solver_that_raises_far_out():
     seen = populations(truth) + 0.1 * random.normal(size=(40, 2))
     f = lambda logs: jnp.mean((populations(logs) - seen) ** 2)
     starts = [np.log([1.3, 1.2, 2.6, 0.8]), *(truth + 0.1 * random.normal(size=(7, 4)))]
-    results = [jaxcg.minimize(f, x0) for x0 in starts]
+    results = [jaxcg.minimize(f, starts[0])]
+    with compilations() as names:  # though each trace has new custom derivatives
+        jaxcg.minimize(f, starts[0])
+    assert not [name for name in names if "jaxcg" in name]
+    quick = jax.jit(f)
+    results += [jaxcg.minimize(quick, x0) for x0 in starts[1:]]
     # Paths through noise turn on rounding. Of 200, three ended unsure, and one at f = 0.0101.
     assert sum(bool(result.success) for result in results) >= 6
     assert np.median([result.fun for result in results]) < 0.0091

@@ -242,3 +242,30 @@ def test_args_that_must_have_values_are_given_untouched():
     fun = lambda x, y, c: S((x - np.log(y)) ** 2) * (c if c > 0 else 1)
     for y in (2.0, 3.0):
         assert_allclose(solve(fun, np.full(3, y), 0.5).x, np.log(y))
+
+
+def test_data_in_args_and_data_that_is_closed_over_are_not_confused():
+    def f(x, centre):
+        return jnp.sum((3.0 * x - centre) ** 2)
+
+    centre = jnp.array([3.0, 6.0])
+    given = jaxcg.minimize(f, np.zeros(2), (centre,), rule="hz", gtol=1e-9)
+    closed_over = jaxcg.minimize(lambda x: f(x, centre), np.zeros(2), rule="hz", gtol=1e-9)
+    assert_allclose([given.x, closed_over.x], [[1, 2], [1, 2]])
+
+
+def test_a_rule_with_no_derivative_in_some_input_is_known_by_the_whole_gradient():
+    def scaled_by(factor):
+        @jax.custom_jvp
+        def square(x, fixed):
+            return fixed * x**2
+
+        @functools.partial(square.defjvp, symbolic_zeros=True)
+        def rule(primals, tangents):
+            if not isinstance(tangents[1], jax.custom_derivatives.SymbolicZero):
+                raise TypeError("fixed has no derivative")
+            return square(*primals), factor * primals[0] * primals[1] * tangents[0]
+
+        return stage(lambda _, x: square(x, 1.0), (), 1.0, owner=scaled_by).trace
+
+    assert scaled_by(2.0) is scaled_by(2.0) is not scaled_by(3.0)

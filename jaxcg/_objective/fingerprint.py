@@ -20,6 +20,7 @@ from jax import lax
 from jax.extend.core import Literal, Primitive
 
 _JAX = jax.__path__[0] + os.sep
+_SMALL = 2**12  # derived: entries, which take no longer to hash than an equation takes to trace
 _CUSTOM = "custom_jvp_call", "custom_vjp_call"
 
 
@@ -27,6 +28,7 @@ class Fingerprint(NamedTuple):
     key: Hashable
     data: tuple[Any, ...]
     held: tuple[Any, ...]  # objects of the user's that a copy of the jaxpr would keep alive
+    untraced: tuple[Any, ...] = ()  # custom derivatives that the key says nothing of
 
 
 # JAX caches the jaxpr of a jitted function, so its fingerprint need be taken only once.
@@ -40,6 +42,33 @@ def fingerprint(closed: Any, *, hoist: bool = True, rules: bool = True) -> Finge
     if (hoist, rules) not in known:
         known[hoist, rules] = _Reader(hoist=hoist, rules=rules).read(closed)
     return known[hoist, rules]
+
+
+def of_derivative(closed: Any, count: int) -> Hashable:
+    """A key for the derivative in the last `count` inputs, which tells `untraced` rules apart.
+
+    Such a rule allows a derivative only in some of its inputs, as diffrax's loops do.
+    """
+
+    def pulled_back(constants: Sequence[Any], *inputs: Any) -> Any:
+        def call(*moving: Any) -> Any:
+            return jax.core.eval_jaxpr(closed.jaxpr, constants, *inputs[:-count], *moving)
+
+        return _pulled_back(call, inputs[-count:])
+
+    try:
+        derivative = jax.make_jaxpr(pulled_back)(closed.consts, *closed.in_avals)
+    except Exception:  # it has no reverse mode, so only the very same rules are known to match
+        return fingerprint(closed).untraced
+    return fingerprint(derivative, hoist=False, rules=False).key
+
+
+def _pulled_back(function: Callable[..., Any], inputs: Sequence[Any]) -> list[Any]:
+    def floats(values: Any) -> list[Any]:
+        return [v for v in values if _is_inexact(jax.typeof(v))]
+
+    outputs, pull_back = jax.vjp(lambda *moving: floats(function(*moving)), *inputs)
+    return floats(pull_back(outputs))
 
 
 def describe(value: Any) -> Fingerprint:
@@ -79,17 +108,18 @@ class _Reader:
         self._numbers: dict[Any, int] = {}
         self.data: list[Any] = []
         self.held: list[Any] = []
+        self.untraced: list[Any] = []
 
     def read(self, closed: Any) -> Fingerprint:
         jaxpr, constants = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
         self.data += map(_plain, constants) if self._hoist else ()
         key = (
-            () if self._hoist else tuple(map(self.parameter, constants)),
+            len(constants) if self._hoist else tuple(map(self.parameter, constants)),
             self._define((*jaxpr.constvars, *jaxpr.invars)),
             tuple(map(self._equation, jaxpr.eqns)),
             tuple(map(self._atom, jaxpr.outvars)),
         )
-        return Fingerprint(key=_Hashed(key), data=tuple(self.data), held=tuple(self.held))
+        return Fingerprint(_Hashed(key), tuple(self.data), tuple(self.held), tuple(self.untraced))
 
     def _define(self, variables: Sequence[Any]) -> Hashable:
         for v in variables:
@@ -124,6 +154,7 @@ class _Reader:
     def _take(self, inner: Fingerprint) -> Hashable:
         self.data += inner.data
         self.held += inner.held
+        self.untraced += inner.untraced
         return inner.key
 
     def _rule(self, equation: Any) -> Any:
@@ -134,16 +165,15 @@ class _Reader:
             def call(*moving: Any) -> Any:
                 bound = primitive.get_bind_params(equation.params)
                 first, params = bound if isinstance(bound, tuple) else ((), bound)  # by version
-                outputs = primitive.bind(*first, *inputs[:count], *moving, **params)
-                return [v for v in outputs if _is_inexact(jax.typeof(v))]
+                return primitive.bind(*first, *inputs[:count], *moving, **params)
 
-            outputs, pull_back = jax.vjp(call, *inputs[count:])
-            return [v for v in pull_back(outputs) if _is_inexact(jax.typeof(v))]
+            return _pulled_back(call, inputs[count:])
 
         try:
             closed = jax.make_jaxpr(pulled_back)(*(v.aval for v in equation.invars))
-        except Exception:  # it has no reverse mode in some input, so only itself is known to match
-            return tuple(equation.params.values())
+        except Exception:  # it has no reverse mode in some input
+            self.untraced += (self.parameter(tuple(equation.params.values())),)
+            return ()
         return self._take(fingerprint(closed, hoist=False, rules=False))
 
     def parameter(self, value: Any) -> Any:
@@ -151,6 +181,8 @@ class _Reader:
             return tuple(map(self.parameter, value))
         if hasattr(value, "eqns"):
             return self._take(fingerprint(value, hoist=False, rules=self._rules))
+        if _is_small_array(value):  # a trace may have made it anew
+            value = np.asarray(value)
         if isinstance(value, np.ndarray):  # by its entries, since it may be changed in place
             self.held += [value] * bool(value.ndim)
             return value.dtype, value.shape, hashlib.sha256(value.tobytes()).digest()
@@ -189,6 +221,12 @@ def _is_value(value: Any) -> bool:
         return False
     library = type(value).__module__.partition(".")[0]
     return library in ("jax", "jaxlib", "numpy", "builtins") or isinstance(value, _Hashed)
+
+
+def _is_small_array(value: Any) -> bool:
+    concrete = isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer)
+    plain = concrete and isinstance(value.dtype, np.dtype) and value.is_fully_addressable
+    return plain and value.size <= _SMALL
 
 
 def _is_hashable(value: Any) -> bool:

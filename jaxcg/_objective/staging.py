@@ -85,7 +85,9 @@ def stage(function: Callable[..., Any], data: tuple[Any, ...], *inputs: Any, own
         raise
     found, output = fingerprints.fingerprint(closed), shapes[0]
     static = fingerprints.describe(output.static)
-    key, held = (found.key, output.treedef, static.key), (*found.held, *static.held)
+    moving = len(jax.tree.leaves(inputs[-1]))
+    rules = found.untraced and fingerprints.of_derivative(closed, moving)
+    key, held = (found.key, rules, output.treedef, static.key), (*found.held, *static.held)
     if (trace := _cache.pop(key, None)) is None:
         evaluate = functools.partial(fingerprints.evaluate, closed)
         closed = jax.make_jaxpr(evaluate)(found.data, *data, *jax.tree.leaves(inputs))
