@@ -35,7 +35,9 @@ PANDAS = {
 
 
 @pytest.mark.parametrize("name", PANDAS)
-@pytest.mark.parametrize("total", [lambda r: (r**2).sum(), lambda r: S(jnp.square(r))], ids=str)
+@pytest.mark.parametrize(
+    "total", [lambda r: (r**2).sum(), lambda r: S(jnp.square(r))], ids=["pandas", "jax"]
+)
 def test_a_tables_own_methods_give_scipys_answer(name, total):
     residual = PANDAS[name]
     wanted = optimize.least_squares(residual, [0.0, 0], args=(TABLE, Y)).x

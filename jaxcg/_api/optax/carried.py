@@ -40,8 +40,8 @@ def parts_of(learned: Learned) -> dict[str, Any]:
 
     Flax reads the empty array in a state of release 0.2.0 as the empty tuple that replaces it.
     """
-    levels = learned.levels and tuple(((), *own[1:]) if own else () for own in learned.levels)
-    return dict(vars(learned.replace(levels=levels)))
+    levels: Any = learned.levels
+    return vars(learned) | {"levels": levels and tuple(own and ((), *own[1:]) for own in levels)}
 
 
 def pairs_in(carried: Carried) -> Pairs | None:
