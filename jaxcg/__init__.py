@@ -11,7 +11,7 @@ from jaxcg._api.presets import preset
 from jaxcg._api.scipy.method import scipy_method
 from jaxcg._api.solver import Solver
 from jaxcg._base.status import Status
-from jaxcg._runtime.result import Result
+from jaxcg._drive.result import Result
 from jaxcg.rules._table import available_rules
 
 __all__ = [

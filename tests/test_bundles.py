@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxcg
-from jaxcg._base import bundles
+from jaxcg._problem import bundles
 
 SHAPES = [(), (3,), (2, 2), (3,)] * 10 + [(0,), (5000,)]
 

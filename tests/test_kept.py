@@ -11,8 +11,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcg
-from jaxcg._core import history
-from jaxcg._runtime import chunks
+from jaxcg._drive import host
+from jaxcg._iteration import history
 from tests import saved
 from tests.problems import compilations
 from tests.test_saved import FOLDER
@@ -110,14 +110,14 @@ def test_a_history_grows_with_the_run_and_not_with_maxiter(monkeypatch):
 def test_max_time_does_not_trust_an_earlier_calls_speed(monkeypatch):
     """By this clock each gradient of the second call takes a second."""
     solve(gtol=0)
-    now, run_chunk = [0.0], chunks.run_chunk
+    now, run_chunk = [0.0], host.run_chunk
 
     def slow(*args, **keywords):
         found = run_chunk(*args, **keywords)
         now[0] += found[1].spent
         return found
 
-    monkeypatch.setattr(chunks, "run_chunk", slow)
+    monkeypatch.setattr(host, "run_chunk", slow)
     monkeypatch.setattr(time, "perf_counter", lambda: now[0])
     result = solve(gtol=0, max_time=10)
     assert result.status == jaxcg.Status.MAX_TIME and now[0] <= 11

@@ -13,7 +13,7 @@ import jaxcg
 from jaxcg._base import xla
 from jaxcg._base.kernels import regrouped
 from jaxcg._base.vectors import dot
-from jaxcg._runtime import packing
+from jaxcg._drive import packing
 from tests.problems import LEAN, bowl, random_bowl
 
 
@@ -113,7 +113,7 @@ def test_an_accelerator_takes_the_same_steps_without_the_branch(monkeypatch):
 
     usual, usual_branches = solve(x0), branches()
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    monkeypatch.setattr("jaxcg._objective.staging._cache", {})
+    monkeypatch.setattr("jaxcg._problem.staging._cache", {})
     assert branches() == usual_branches - 1
     straight = solve(x0)
     assert straight.success and straight.njev == usual.njev

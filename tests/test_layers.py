@@ -2,21 +2,22 @@
 
 import ast
 import graphlib
+import re
 from pathlib import Path
 
 import pytest
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
+    {"_jax"},
     {"_base"},
     {"rules", "line_search"},
-    {"_domain"},
-    {"_objective"},
+    {"_problem"},
     {"_curvature"},
     {"_precondition"},
-    {"_core"},
+    {"_iteration"},
     {"_stopping"},
-    {"_runtime"},
+    {"_drive"},
     {"_api"},
     {"compat"},
     {""},
@@ -50,7 +51,7 @@ def height(module):
 
 def test_a_module_imports_only_its_own_folder_and_lower_layers():
     edges = [(module, other) for module in FILES for other in imports(module)]
-    assert ("jaxcg._core.loop", "jaxcg._core.iteration") in edges
+    assert ("jaxcg._iteration.loop", "jaxcg._iteration.iteration") in edges
     assert [(a, b) for a, b in edges if folder(a) != folder(b) and height(b) >= height(a)] == []
 
 
@@ -59,7 +60,18 @@ def test_there_is_no_circle():
     assert list(order.static_order())[-1] == "jaxcg"
 
 
-@pytest.mark.parametrize("seam", ["_domain", "_precondition"])
-def test_the_core_knows_only_the_seams(seam):
-    used = set().union(*(imports(module) for module in FILES if folder(module) == "_core"))
-    assert {module for module in used if folder(module) == seam} == {f"jaxcg.{seam}.base"}
+@pytest.mark.parametrize("seam", ["_problem.domains", "_precondition"])
+def test_the_iteration_knows_only_the_seams(seam):
+    used = set().union(*(imports(module) for module in FILES if folder(module) == "_iteration"))
+    assert {module for module in used if module.startswith(f"jaxcg.{seam}")} == {
+        f"jaxcg.{seam}.base"
+    }
+
+
+def test_one_file_holds_what_jax_does_not_promise_to_keep():
+    unstable = re.compile(
+        r"jax\.(_src|core|extend|interpreters|experimental|custom_batching|custom_derivatives)\b"
+        r"|jax\.__version|hasattr\((jax|lax),"
+    )
+    texts = {module: path.read_text(encoding="utf-8") for module, path in FILES.items()}
+    assert [module for module, text in texts.items() if unstable.search(text)] == ["jaxcg._jax"]

@@ -13,7 +13,7 @@ from jax.sharding import AxisType, NamedSharding
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcg
-from jaxcg._runtime import look
+from jaxcg._drive import look
 from tests.problems import LEAN, Counted, bowl, counters, random_bowl, status
 from tests.test_optax import loop
 from tests.test_sharding import compilations

@@ -9,10 +9,10 @@ from numpy.testing import assert_allclose
 
 from jaxcg._curvature.equilibration import Equilibration
 from jaxcg._curvature.operator import HessianOperator
-from jaxcg._domain.base import Domain
+from jaxcg._drive.lanes import in_groups, visible_lanes
 from jaxcg._precondition.learned import banded, cyclic
 from jaxcg._precondition.learned.grids import Grid
-from jaxcg._runtime.lanes import in_groups, visible_lanes
+from jaxcg._problem.domains.base import Domain
 
 RANDOM = np.random.default_rng(0)
 

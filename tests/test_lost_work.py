@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import jaxcg
-from jaxcg._runtime.checkpoint.store import Store
+from jaxcg._drive.checkpoint.store import Store
 from tests.test_checkpoint import X0, assert_same, files_in, solve, stop_at, valley
 
 pytestmark = pytest.mark.filterwarnings("error:The checkpoint in", "error:The run could not")

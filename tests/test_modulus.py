@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose
 
 import jaxcg
 from jaxcg._curvature.operator import HessianOperator
-from jaxcg._domain.base import Domain
-from jaxcg._objective.inspection import kink_in
-from jaxcg._objective.objective import stage_value
+from jaxcg._problem.domains.base import Domain
+from jaxcg._problem.inspection import kink_in
+from jaxcg._problem.objective import stage_value
 
 SEEN = np.array([1.0, 0.0, 1.0])
 TARGET = np.array([1 + 2j, 3 - 1j, -2j])

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcg
-from jaxcg._runtime.checkpoint.store import digest
+from jaxcg._drive.checkpoint.store import digest
 from tests import released
 
 FOLDER = Path(__file__).parent / "data/release-0.1.0"

@@ -10,9 +10,9 @@ from numpy.linalg import norm
 from numpy.testing import assert_allclose
 
 import jaxcg
-from jaxcg._core import direction
-from jaxcg._domain.base import Domain
+from jaxcg._iteration import direction
 from jaxcg._precondition.base import Identity
+from jaxcg._problem.domains.base import Domain
 from jaxcg.line_search import StrongWolfe
 from jaxcg.rules import Direction, Iterate
 from jaxcg.rules._table import TABLE, default_search

@@ -14,8 +14,8 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 import jaxcg
-from jaxcg._objective import staging
-from jaxcg._objective.staging import stage
+from jaxcg._problem import staging
+from jaxcg._problem.staging import stage
 from tests.problems import compilations
 
 S = jnp.sum

@@ -17,7 +17,7 @@ from jaxcg._api.minimize import minimize
 from jaxcg._base import modes
 from jaxcg._base.checks import is_traced
 from jaxcg._base.status import Status
-from jaxcg._core.history import History
+from jaxcg._iteration.history import History
 from jaxcg.rules import _table as table
 from jaxcg.rules._describe import describe
 

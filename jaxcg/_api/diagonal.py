@@ -14,15 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcg._base import checks, modes, vectors
-from jaxcg._base.pytrees import split
 from jaxcg._base.vectors import Vector
 from jaxcg._curvature.equilibration import equilibrate
 from jaxcg._curvature.operator import HessianOperator
 from jaxcg._curvature.probing import is_known, mend
-from jaxcg._domain.base import Domain
-from jaxcg._objective.objective import Objective, stage_objective
-from jaxcg._runtime.job import constant
-from jaxcg._runtime.programs import programs_for
+from jaxcg._drive.job import constant
+from jaxcg._drive.programs import programs_for
+from jaxcg._problem.domains.base import Domain
+from jaxcg._problem.objective import Objective, stage_objective
+from jaxcg._problem.pytrees import split
 
 
 @modes.shielded

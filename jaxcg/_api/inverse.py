@@ -7,14 +7,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxcg._base import checks, foreign, modes, vectors
-from jaxcg._base.pytrees import Layout, split
+from jaxcg._base import checks, modes, vectors
 from jaxcg._base.vectors import Vector, split_like
 from jaxcg._curvature import covariance
-from jaxcg._domain.base import Domain
-from jaxcg._domain.choice import make_domain
-from jaxcg._objective.objective import Objective, stage_objective
-from jaxcg._runtime.programs import programs_for
+from jaxcg._drive.programs import programs_for
+from jaxcg._problem import foreign
+from jaxcg._problem.domains.base import Domain
+from jaxcg._problem.domains.choice import make_domain
+from jaxcg._problem.objective import Objective, stage_objective
+from jaxcg._problem.pytrees import Layout, split
 
 MOST_DENSE = 5000  # tuned: unknowns; in float64 each square array then takes 200 MB
 

@@ -15,16 +15,16 @@ from jaxcg._api.options import Options, open_start, prepare
 from jaxcg._base import checks, modes
 from jaxcg._base.checks import NEVER, is_tracing
 from jaxcg._base.status import Status
-from jaxcg._core import history as histories
-from jaxcg._core.state import State
-from jaxcg._runtime import auto, opening
-from jaxcg._runtime.checkpoint.saving import check_arguments, open_checkpoint
-from jaxcg._runtime.chunks import Watcher, run_in_chunks
-from jaxcg._runtime.job import Job
-from jaxcg._runtime.packing import unpacked
-from jaxcg._runtime.progress import progress_bar
-from jaxcg._runtime.result import Result, Summary
-from jaxcg._runtime.traced import provide, run_in_one_piece
+from jaxcg._drive import auto, opening
+from jaxcg._drive.checkpoint.saving import check_arguments, open_checkpoint
+from jaxcg._drive.host import Watcher, run_in_chunks
+from jaxcg._drive.job import Job
+from jaxcg._drive.packing import unpacked
+from jaxcg._drive.progress_bar import progress_bar
+from jaxcg._drive.result import Result, Summary
+from jaxcg._drive.traced import provide, run_in_one_piece
+from jaxcg._iteration import history as histories
+from jaxcg._iteration.state import State
 
 
 @checks.refusing_scipys_keywords

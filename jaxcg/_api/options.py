@@ -12,28 +12,30 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg._base import checks, flow, foreign, vectors
+from jaxcg import _jax
+from jaxcg._base import checks, flow, vectors
 from jaxcg._base.checks import NEVER
-from jaxcg._base.pytrees import Layout, split
 from jaxcg._base.vectors import Vector
-from jaxcg._core import history as histories
-from jaxcg._core.setup import Limits, Setup
-from jaxcg._core.stopping import default_tolerance
-from jaxcg._domain.choice import make_domain
-from jaxcg._objective.inspection import named_axes
-from jaxcg._objective.objective import (
+from jaxcg._drive import auto
+from jaxcg._drive.job import Job
+from jaxcg._drive.opening import describe_types
+from jaxcg._drive.programs import programs_for
+from jaxcg._iteration import history as histories
+from jaxcg._iteration.setup import Limits, Setup
+from jaxcg._iteration.tolerances import default_tolerance
+from jaxcg._precondition.base import Identity, Preconditioner
+from jaxcg._precondition.given import Given, GivenFixed
+from jaxcg._problem import foreign
+from jaxcg._problem.domains.choice import make_domain
+from jaxcg._problem.inspection import named_axes
+from jaxcg._problem.objective import (
     Objective,
     stage_gtol,
     stage_objective,
     stage_preconditioner,
     stage_q,
 )
-from jaxcg._precondition.base import Identity, Preconditioner
-from jaxcg._precondition.given import Given, GivenFixed
-from jaxcg._runtime import auto
-from jaxcg._runtime.job import Job
-from jaxcg._runtime.opening import describe_types
-from jaxcg._runtime.programs import programs_for
+from jaxcg._problem.pytrees import Layout, split
 
 _DEFAULT_MAXITER = 10_000  # tuned
 MAX_MEMORY = 1000  # tuned: a step's own work grows with the square of this
@@ -276,7 +278,7 @@ def check_max_step(max_step: Any, dtype: np.dtype) -> Any:
 
 
 def _tolerance(name: str, value: Any, dtype: np.dtype) -> Any:
-    if isinstance(value, jax.core.Tracer):
+    if isinstance(value, _jax.Tracer):
         return checks.traced_scalar(name, value).astype(dtype)
     number = checks.real(name, value)
     if number < 0:

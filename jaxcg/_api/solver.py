@@ -9,15 +9,15 @@ import jax.numpy as jnp
 from jaxcg._api.options import Options, open_start, prepare
 from jaxcg._base import checks, modes
 from jaxcg._base.checks import NEVER
-from jaxcg._base.pytrees import Layout
 from jaxcg._base.status import Status
 from jaxcg._base.vectors import Vector
-from jaxcg._core.state import State
-from jaxcg._runtime import auto, opening
-from jaxcg._runtime.job import Job
-from jaxcg._runtime.lanes import visible_lanes
-from jaxcg._runtime.result import Result
-from jaxcg._runtime.traced import provide, run_in_one_piece
+from jaxcg._drive import auto, opening
+from jaxcg._drive.job import Job
+from jaxcg._drive.lanes import visible_lanes
+from jaxcg._drive.result import Result
+from jaxcg._drive.traced import provide, run_in_one_piece
+from jaxcg._iteration.state import State
+from jaxcg._problem.pytrees import Layout
 
 
 class Solver:

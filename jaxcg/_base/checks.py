@@ -12,8 +12,8 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Primitive
-from jax.interpreters import mlir
+
+from jaxcg import _jax
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -48,24 +48,17 @@ def refusing_scipys_keywords(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return any(isinstance(leaf, _jax.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def is_tracing(inputs: Any) -> bool:
     """Within `jit` even concrete inputs give traced results."""
-    return _in_trace.bind() is not None or is_traced(inputs)
-
-
-# A jitted function would tell as much, but it must be compiled.
-_in_trace = Primitive("jaxcg_in_trace")
-_in_trace.def_impl(lambda: None)
-_in_trace.def_abstract_eval(lambda: jax.core.ShapedArray((), bool))
-mlir.register_lowering(_in_trace, mlir.lower_fun(lambda: False, multiple_results=False))
+    return _jax.is_staging() or is_traced(inputs)
 
 
 def real(name: str, value: Any) -> float:
     """A Python float from any concrete real number."""
-    if isinstance(value, jax.core.Tracer):
+    if isinstance(value, _jax.Tracer):
         raise TypeError(f"{name} shapes the compiled program, so it cannot be a traced value.")
     if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0:
         value = value.item()
@@ -94,7 +87,7 @@ def whole(name: str, value: Any, least: int) -> int:
 
 def count(name: str, value: Any, least: int) -> Any:
     """A limit as an int32, where anything larger means none. It may be traced."""
-    if isinstance(value, jax.core.Tracer):
+    if isinstance(value, _jax.Tracer):
         return jnp.maximum(traced_scalar(name, value), least).astype(jnp.int32)
     return np.int32(whole(name, min(real(name, value), NEVER), least))
 

@@ -12,6 +12,8 @@ from typing import Any, TypeVar
 import jax
 from jax import lax
 
+from jaxcg import _jax
+
 T = TypeVar("T")
 Axes = frozenset[Any]
 
@@ -22,7 +24,7 @@ def axes_of(tree: Any) -> Axes:
     """Of arrays, or of their types."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return frozenset()
-    return frozenset().union(*map(_own_axes, jax.tree.leaves(tree)))
+    return frozenset().union(*map(_jax.varying_axes, jax.tree.leaves(tree)))
 
 
 def unchecked_axes() -> Axes:
@@ -42,10 +44,7 @@ def varying_as(tree: Any) -> Iterator[None]:
 
 def vary(tree: T, axes: Axes | None = None) -> T:
     def cast(leaf: Any) -> Any:
-        missing = tuple(wanted - _own_axes(leaf))
-        if hasattr(lax, "pcast"):
-            return lax.pcast(leaf, missing, to="varying") if missing else leaf
-        return lax.pvary(leaf, missing)  # type: ignore[attr-defined]
+        return _jax.cast_varying(leaf, tuple(wanted - _jax.varying_axes(leaf)))
 
     wanted = _axes.get() if axes is None else axes
     return jax.tree.map(cast, tree) if wanted else tree
@@ -73,8 +72,3 @@ def switch(index: Any, branches: Sequence[Callable[..., T]], *operands: Any) -> 
 
 def _varied(function: Callable[..., T]) -> Callable[..., T]:
     return (lambda *args: vary(function(*args))) if _axes.get() else function
-
-
-def _own_axes(leaf: Any) -> Axes:
-    kind: Any = leaf if isinstance(leaf, jax.core.ShapedArray) else jax.typeof(leaf)
-    return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma

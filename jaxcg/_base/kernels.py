@@ -8,15 +8,14 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 
+from jaxcg import _jax
 from jaxcg._base import modes, regroup, vectors
 from jaxcg._base.checks import is_traced
 
 T = TypeVar("T")
 
-_held = Primitive("jaxcg_regrouped")
+_held = _jax.Primitive("jaxcg_regrouped")
 _held.multiple_results = True
 
 
@@ -34,7 +33,7 @@ def regrouped(function: Callable[..., T], *args: Any) -> T:
 
 
 def _as_traced(*inputs: Any, jaxpr: Any) -> Any:
-    return jax.core.eval_jaxpr(jaxpr.jaxpr, jaxpr.consts, *inputs)
+    return _jax.eval_jaxpr(jaxpr.jaxpr, jaxpr.consts, *inputs)
 
 
 @modes.shielded
@@ -42,7 +41,7 @@ def _for_a_cpu(context: Any, *inputs: Any, jaxpr: Any) -> Any:
     """The types do not show a jit's `in_shardings`, under which a joint sum would gather."""
     alone = getattr(context.module_context.axis_context, "num_devices", 1) == 1
     function = functools.partial(regroup.evaluate, jaxpr) if alone else _bound(jaxpr)
-    return mlir.lower_fun(function)(context, *inputs)
+    return _jax.mlir.lower_fun(function)(context, *inputs)
 
 
 def _bound(jaxpr: Any) -> Callable[..., Any]:
@@ -51,7 +50,7 @@ def _bound(jaxpr: Any) -> Callable[..., Any]:
 
 @modes.shielded
 def _differentiated(inputs: Any, tangents: Any, *, jaxpr: Any) -> Any:
-    moving = {i: t for i, t in enumerate(tangents) if not isinstance(t, ad.Zero)}
+    moving = {i: t for i, t in enumerate(tangents) if not isinstance(t, _jax.ad.Zero)}
 
     def of_moving(values: dict[int, Any]) -> Any:
         return _as_traced(*(values.get(i, v) for i, v in enumerate(inputs)), jaxpr=jaxpr)
@@ -67,7 +66,7 @@ def _batched(inputs: Any, axes: Any, *, jaxpr: Any) -> tuple[Any, list[int]]:
 
 _held.def_impl(_as_traced)
 _held.def_abstract_eval(lambda *_, jaxpr: jaxpr.out_avals)
-ad.primitive_jvps[_held] = _differentiated
-batching.primitive_batchers[_held] = _batched
-mlir.register_lowering(_held, mlir.lower_fun(_as_traced))
-mlir.register_lowering(_held, _for_a_cpu, platform="cpu")
+_jax.ad.primitive_jvps[_held] = _differentiated
+_jax.batching.primitive_batchers[_held] = _batched
+_jax.mlir.register_lowering(_held, _jax.mlir.lower_fun(_as_traced))
+_jax.mlir.register_lowering(_held, _for_a_cpu, platform="cpu")

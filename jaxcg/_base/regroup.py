@@ -16,8 +16,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Literal
 
+from jaxcg import _jax
 from jaxcg._base import xla
 
 Values = dict[Any, Any]  # by variable
@@ -42,7 +42,7 @@ class _Kind(enum.IntEnum):
 
 
 def evaluate(closed: Any, *inputs: Any) -> list[Any]:
-    """As `jax.core.eval_jaxpr`, for a closed jaxpr with no effects."""
+    """As JAX's `eval_jaxpr`, for a closed jaxpr with no effects."""
     jaxpr = closed.jaxpr
     values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*closed.consts, *inputs), strict=True))
     stages = _stages(_live(jaxpr))
@@ -63,7 +63,7 @@ def evaluate(closed: Any, *inputs: Any) -> list[Any]:
 
 
 def _variables(atoms: Iterable[Any]) -> list[Any]:
-    return [v for v in atoms if not isinstance(v, Literal)]
+    return [v for v in atoms if not isinstance(v, _jax.Literal)]
 
 
 def _inputs(equations: Iterable[Any]) -> list[Any]:
@@ -71,7 +71,7 @@ def _inputs(equations: Iterable[Any]) -> list[Any]:
 
 
 def _read(values: Values, atoms: Iterable[Any]) -> list[Any]:
-    return [v.val if isinstance(v, Literal) else values[v] for v in atoms]
+    return [v.val if isinstance(v, _jax.Literal) else values[v] for v in atoms]
 
 
 def _live(jaxpr: Any) -> list[Any]:
@@ -160,10 +160,8 @@ def _apply(equation: Any, inputs: Sequence[Any]) -> Sequence[Any]:
         return _loop(params, inputs)
     if primitive.name == "cond" and not params.get("branches_platforms"):
         return lax.switch(inputs[0], [_regrouped(b) for b in params["branches"]], *inputs[1:])
-    bound = primitive.get_bind_params(params)
-    functions, keywords = bound if isinstance(bound, tuple) else ((), bound)  # by JAX's version
     with equation.ctx.manager:
-        results = primitive.bind(*functions, *inputs, **keywords)
+        results = _jax.bind(equation, *inputs)
     return results if primitive.multiple_results else [results]
 
 

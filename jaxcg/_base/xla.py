@@ -6,13 +6,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental.xla_metadata import set_xla_metadata
 
+from jaxcg import _jax
 from jaxcg._base import flow
 
-_IS_OLDER = jax.__version_info__ < (0, 11)
 # Later releases compile each part of such a kernel by itself as well, which undoes the gain.
-HAS_ONE_KERNEL = _IS_OLDER
+HAS_ONE_KERNEL = _jax.IS_BEFORE_0_11
 
 _READ_IN_A_WAIT = 2**22  # derived: about what a terabyte a second delivers in 20 microseconds
 _SHORT = 6  # tuned
@@ -50,13 +49,13 @@ def apart(v: Any) -> Any:
 
 def not_inlined(function: Callable[..., Any], *args: Any) -> Any:
     """A call of its own. Scheduling takes time as the square of the kernels in one computation."""
-    with set_xla_metadata(inlineable="false"):
+    with _jax.set_xla_metadata(inlineable="false"):
         return jax.jit(function)(*args)
 
 
 def unfused(v: Any) -> Any:
     """`apart`, which in older releases does not keep an operation out of its reader's kernel."""
-    return not_inlined(apart, v) if _IS_OLDER else apart(v)
+    return not_inlined(apart, v) if _jax.IS_BEFORE_0_11 else apart(v)
 
 
 @jax.jit
@@ -98,7 +97,7 @@ def one_kernel(function: Callable[..., Any], *scalars: Any) -> Any:
         return function(*inputs), apart(inputs)
 
     scalars = apart(scalars)
-    with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
+    with _jax.set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
         outputs = jax.jit(scalars_together)(*scalars)
     return apart(outputs)[0]
 

@@ -15,8 +15,8 @@ from jaxcg._base.vectors import Vector, matrix_times, split_like, times
 from jaxcg._curvature import dense
 from jaxcg._curvature.operator import HessianOperator
 from jaxcg._curvature.solve import System
-from jaxcg._domain.base import Domain
-from jaxcg._objective.objective import Objective
+from jaxcg._problem.domains.base import Domain
+from jaxcg._problem.objective import Objective
 
 _SHARP = 12  # derived: times its error, a curvature gives a variance that is good to a tenth
 # Tuned on redundant regressions and free molecules, as powers of a product's precision.

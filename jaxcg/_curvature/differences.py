@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxcg._base import vectors
 from jaxcg._base.vectors import Vector
-from jaxcg._objective.objective import Evaluation, Objective
+from jaxcg._problem.objective import Evaluation, Objective
 
 _STEP_POWER = 1 / 3  # derived: of eps; it balances a central difference's errors
 PRECISION_POWER = 1 - _STEP_POWER

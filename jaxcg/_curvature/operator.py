@@ -12,9 +12,9 @@ from jaxcg._base import vectors
 from jaxcg._base.signs import random_signs
 from jaxcg._base.vectors import Vector
 from jaxcg._curvature import differences
-from jaxcg._domain.base import Domain
-from jaxcg._objective.inspection import equations
-from jaxcg._objective.objective import Objective
+from jaxcg._problem.domains.base import Domain
+from jaxcg._problem.inspection import equations
+from jaxcg._problem.objective import Objective
 
 Operator = Callable[[Vector], Vector]
 

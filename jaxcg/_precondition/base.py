@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from jaxcg._base import vectors
 from jaxcg._base.vectors import Vector, dot
-from jaxcg._domain.base import Domain
+from jaxcg._problem.domains.base import Domain
 from jaxcg.rules._iterate import Iterate
 
 

@@ -6,8 +6,8 @@ from typing import Any
 import jax
 
 from jaxcg._base.vectors import Vector
-from jaxcg._objective.staging import Staged
 from jaxcg._precondition.base import Fixed, Preconditioner
+from jaxcg._problem.staging import Staged
 
 
 @jax.tree_util.register_dataclass

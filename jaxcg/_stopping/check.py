@@ -10,12 +10,12 @@ from jaxcg._base import vectors
 from jaxcg._base.checks import NEVER
 from jaxcg._base.status import Finding, Status, first_of, is_among
 from jaxcg._base.vectors import largest, select
-from jaxcg._core import history, stopping
-from jaxcg._core.monitor import FAR
-from jaxcg._core.setup import Setup
-from jaxcg._core.state import Estimate, Phase, State
 from jaxcg._curvature import equilibration, probing
 from jaxcg._curvature.operator import PRICE
+from jaxcg._iteration import history, tolerances
+from jaxcg._iteration.progress import FAR
+from jaxcg._iteration.setup import Setup
+from jaxcg._iteration.state import Estimate, Phase, State
 from jaxcg._stopping import distance
 from jaxcg._stopping.measurement import (
     Measurement,
@@ -150,7 +150,7 @@ def conclude(setup: Setup, state: State, work: Measurement) -> tuple[State, jax.
     start_norm = jnp.where(leaves, jnp.maximum(monitor.start_norm, lower), monitor.start_norm)
     monitor = monitor._replace(termination=termination, start_norm=start_norm)
     # A success reports the gradient that was found to be small enough.
-    wider = success & (norm > stopping.threshold(setup, monitor, state.value))
+    wider = success & (norm > tolerances.threshold(setup, monitor, state.value))
     monitor = monitor._replace(loosened=jnp.where(wider, norm, 0))
 
     phase = first_of(

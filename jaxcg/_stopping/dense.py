@@ -12,10 +12,10 @@ from jaxcg._base import flow, vectors
 from jaxcg._base.signs import random_signs
 from jaxcg._base.status import first_of
 from jaxcg._base.vectors import join, matrix_times, split_like
-from jaxcg._core.setup import Setup
-from jaxcg._core.state import State
 from jaxcg._curvature import dense
 from jaxcg._curvature.operator import PRICE
+from jaxcg._iteration.setup import Setup
+from jaxcg._iteration.state import State
 from jaxcg._stopping import distance
 from jaxcg._stopping.measurement import Measurement, Point, Stage
 

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jaxcg._base import vectors
 from jaxcg._base.status import Status, first_of
 from jaxcg._base.vectors import Vector, dot, largest, select
-from jaxcg._core import stopping
-from jaxcg._core.monitor import FAR, LEVEL
-from jaxcg._core.setup import Setup
-from jaxcg._core.state import State
 from jaxcg._curvature.operator import FLAT_UNITS
+from jaxcg._iteration import tolerances
+from jaxcg._iteration.progress import FAR, LEVEL
+from jaxcg._iteration.setup import Setup
+from jaxcg._iteration.state import State
 from jaxcg._stopping.measurement import Measurement, Point, Sizes, Stage
 from jaxcg._stopping.verdict import STUCK_SLACK
 
@@ -36,7 +36,7 @@ def allowed_steps(point: Point, sizes: Sizes, *, loose: bool = False) -> Vector:
     more `loose`ly: without the gradient, and not at all if x is within a sum of squares' rounding.
     """
     state, shares = point.state, [tolerance(eps) for eps in point.units()]
-    slope = stopping.threshold(point.setup, state.monitor, state.value) * state.scale
+    slope = tolerances.threshold(point.setup, state.monitor, state.value) * state.scale
     slope = jnp.fmax(slope, max(shares) * sizes.largest * (sizes.largest / sizes.plain))
     floor = FLAT_UNITS * point.setup.method.eps * jnp.sqrt(point.value)
     floor = jnp.where(sizes.largest <= floor, floor, 0)

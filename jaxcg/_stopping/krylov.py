@@ -20,11 +20,11 @@ from jaxcg._base import flow, vectors
 from jaxcg._base.checks import NEVER
 from jaxcg._base.status import first_of
 from jaxcg._base.vectors import Vector, dot, largest, select, times
-from jaxcg._core.monitor import FAR
-from jaxcg._core.setup import Setup
-from jaxcg._core.state import State
 from jaxcg._curvature.linear_cg import LinearCG
 from jaxcg._curvature.operator import FLAT_UNITS, PRICE
+from jaxcg._iteration.progress import FAR
+from jaxcg._iteration.setup import Setup
+from jaxcg._iteration.state import State
 from jaxcg._stopping import distance
 from jaxcg._stopping.measurement import (
     SOLVES,

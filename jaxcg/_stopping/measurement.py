@@ -14,12 +14,12 @@ import jax.numpy as jnp
 from jaxcg._base import vectors, xla
 from jaxcg._base.status import Status, first_of, is_among
 from jaxcg._base.vectors import Vector, largest
-from jaxcg._core.monitor import FAR, Probe, Termination
-from jaxcg._core.setup import Setup
-from jaxcg._core.state import State
-from jaxcg._core.stopping import FEW
 from jaxcg._curvature import differences
 from jaxcg._curvature.operator import FLAT_UNITS, PRICE, HessianOperator
+from jaxcg._iteration.progress import FAR, Probe, Termination
+from jaxcg._iteration.setup import Setup
+from jaxcg._iteration.state import State
+from jaxcg._iteration.tolerances import FEW
 from jaxcg._stopping.verdict import Evidence
 
 

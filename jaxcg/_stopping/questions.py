@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcg._base.vectors import select
-from jaxcg._core.monitor import FAR
+from jaxcg._iteration.progress import FAR
 from jaxcg._stopping.verdict import RECEDED
 
 # Tuned on the stop's own families: times its noise, by which a fall or a slope must show.

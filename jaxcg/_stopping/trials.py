@@ -11,12 +11,12 @@ import jax.numpy as jnp
 from jaxcg._base import flow, vectors
 from jaxcg._base.status import first_of
 from jaxcg._base.vectors import Vector, largest, select
-from jaxcg._core.monitor import FAR, LEVEL
-from jaxcg._core.setup import Setup
-from jaxcg._core.state import State
-from jaxcg._core.trial import shorten
 from jaxcg._curvature import dense
 from jaxcg._curvature.operator import FLAT_UNITS, bending
+from jaxcg._iteration.progress import FAR, LEVEL
+from jaxcg._iteration.setup import Setup
+from jaxcg._iteration.state import State
+from jaxcg._iteration.trial import shorten
 from jaxcg._stopping import distance, questions
 from jaxcg._stopping.distance import along
 from jaxcg._stopping.measurement import TRIALS, Measurement, Point, Stage, first_stage, squared

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxcg._api.optax.trees import Carried, flat, tree_like
 from jaxcg._base import vectors
 from jaxcg._base.vectors import Vector
-from jaxcg._core.setup import Setup
-from jaxcg._core.state import State, initial_state
+from jaxcg._iteration.setup import Setup
+from jaxcg._iteration.state import State, initial_state
 from jaxcg._precondition.bfgs import DenseBFGS
 from jaxcg._precondition.lbfgs import CompactLBFGS
 from jaxcg._precondition.learned.choice import Learned

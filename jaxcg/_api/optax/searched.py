@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from jaxcg._api.optax import helped
+from jaxcg._api.optax import adaptive
 from jaxcg._api.optax.carried import learned_in, pack, pairs_in, typed_like, unpack
-from jaxcg._api.optax.tilt import Tilt, Tilted
+from jaxcg._api.optax.correction import Tilt, Tilted
 from jaxcg._api.optax.trees import Carried, flat, leaves_of, tree_like
 from jaxcg._api.optax.unsearched import fixed_step
 from jaxcg._api.options import (
@@ -24,11 +24,11 @@ from jaxcg._api.options import (
 from jaxcg._base import checks, flow, modes, vectors
 from jaxcg._base.status import Status
 from jaxcg._base.vectors import Vector
-from jaxcg._core import halves
-from jaxcg._core.setup import Setup
-from jaxcg._core.state import State
-from jaxcg._objective.objective import Evaluation, real_scalar, stage_value
-from jaxcg._runtime.programs import programs_for
+from jaxcg._drive.programs import programs_for
+from jaxcg._iteration import ask_tell
+from jaxcg._iteration.setup import Setup
+from jaxcg._iteration.state import State
+from jaxcg._problem.objective import Evaluation, real_scalar, stage_value
 from jaxcg.line_search import _names as searches
 from jaxcg.rules import _table as table
 
@@ -126,7 +126,7 @@ def optimizer(
 
         carried = Carried.placeholder(params, keeps_x=False)
         if x:
-            carried = helped.initial(options, params, x)
+            carried = adaptive.initial(options, params, x)
             carried = carried._replace(tilt_parts=tuple(Tilt.initial(dtype)))
         return CGState(
             count=zero(jnp.int32),
@@ -164,7 +164,7 @@ def optimizer(
         objective = stage_value(lambda x: value_fn(tree_like(params, x), **keywords), x, value_fn)
         check_independence(objective, x)
         learns = state.carried.learned_parts is not None
-        base = helped.setup_for(options, params, x, value.dtype, memory=0, learn=learns)
+        base = adaptive.setup_for(options, params, x, value.dtype, memory=0, learn=learns)
         base = base.replace(objective=objective)
 
         g = state.carried.gradient("updates", updates)
@@ -181,8 +181,8 @@ def _advance(
     options: Options, base: Setup, state: CGState, x: Vector, here: Evaluation, true_g: Vector
 ) -> tuple[Vector, CGState]:
     """The move from x. `here` holds the updates, in place of the gradient."""
-    carried, spent = helped.look_if_slow(base, state.carried, x, here)
-    setup = helped.aided(options, base, carried, x)
+    carried, spent = adaptive.look_if_slow(base, state.carried, x, here)
+    setup = adaptive.aided(options, base, carried, x)
     # Without the objective, an eager loop compiles this once however that changes.
     blind, held = setup.replace(objective=None), _held(state.carried, here.g, true_g)
     core = programs_for(blind).call(_arrive, blind, carried, x, here, held)
@@ -190,7 +190,7 @@ def _advance(
         true_g = vectors.zero_where(held, true_g)
         tilted = _tilted(base, state.carried, x, here, true_g)
         setup, here = setup.replace(objective=tilted), tilted.seen(x, here._replace(g=true_g))
-        core = halves.correct_slope(setup, core, here.g)
+        core = ask_tell.correct_slope(setup, core, here.g)
     moves, new = _search(setup, core, here, state._replace(carried=carried))
     info = new.info._replace(num_linesearch_steps=new.info.num_linesearch_steps + spent)
     return moves, new._replace(info=info)
@@ -236,7 +236,7 @@ def _held(carried: Carried, updates: Vector, g: Vector) -> Vector:
 
 
 def _arrive(setup: Setup, carried: Carried, x: Vector, here: Evaluation, held: Vector) -> State:
-    core = halves.take_step(setup, unpack(setup, carried, x, here.value.dtype), x, here)
+    core = ask_tell.take_step(setup, unpack(setup, carried, x, here.value.dtype), x, here)
     d = vectors.zero_where(held, core.direction.d)
     return core.replace(direction=core.direction._replace(d=d))
 
@@ -244,7 +244,7 @@ def _arrive(setup: Setup, carried: Carried, x: Vector, here: Evaluation, held: V
 def _search(setup: Setup, core: State, here: Evaluation, old: CGState) -> tuple[Vector, CGState]:
     """The move, and the state to hand back."""
     dtype, usable = old.value.dtype, core.status != Status.NON_FINITE
-    end = halves.search_line(setup, core, here)
+    end = ask_tell.search_line(setup, core, here)
     found, tilt = end.found, old.carried.tilt_parts
     if isinstance(setup.objective, Tilted):
         found, tilt = Tilted.true(found), tuple(setup.objective.after(end.step, core.direction.d))

@@ -9,11 +9,11 @@ import optax
 from jaxcg._api.optax.trees import Carried, flat, leaves_of, tree_like
 from jaxcg._base import checks, modes, vectors, xla
 from jaxcg._base.vectors import Vector, dot
-from jaxcg._core import direction
-from jaxcg._core.direction import SearchDirection
-from jaxcg._domain.base import Domain
+from jaxcg._drive.auto import unsearched_rule
+from jaxcg._iteration import direction
+from jaxcg._iteration.direction import SearchDirection
 from jaxcg._precondition.base import Identity
-from jaxcg._runtime.auto import unsearched_rule
+from jaxcg._problem.domains.base import Domain
 from jaxcg.rules._iterate import Rule
 
 

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxcg import _jax
 from jaxcg._api.options import MAX_MEMORY, Options
 from jaxcg._api.scipy import units
 from jaxcg._api.scipy.objective import Differences, HostObjective, parallel_map
@@ -127,7 +128,7 @@ def scipy_method(
 
     host = modes.own(enable_x64=True, default_device=_host())
     # The solve has nothing to do with a trace that may be in progress around it.
-    with jax.core.eval_context(), host, parallel_map(workers if differences else None) as mapper:
+    with _jax.eval_context(), host, parallel_map(workers if differences else None) as mapper:
         objective = HostObjective(
             fun, args if isinstance(args, tuple) else (args,), gradient, mapper
         )

@@ -12,20 +12,20 @@ from jaxcg._api.options import Options, make_setup
 from jaxcg._api.scipy.objective import HostObjective
 from jaxcg._base import checks
 from jaxcg._base.checks import NEVER
-from jaxcg._base.pytrees import split
 from jaxcg._base.status import Status
 from jaxcg._base.vectors import Vector
-from jaxcg._core import iteration, loop, stall
-from jaxcg._core.setup import Setup
-from jaxcg._core.state import Phase, State, initial_state
-from jaxcg._core.stopping import unfinished
-from jaxcg._objective.objective import Evaluation
-from jaxcg._runtime import aid as aids
-from jaxcg._runtime import auto
-from jaxcg._runtime.controls import OnHost
-from jaxcg._runtime.look import look
-from jaxcg._runtime.programs import programs_for
-from jaxcg._runtime.result import summarise
+from jaxcg._drive import aid as aids
+from jaxcg._drive import auto
+from jaxcg._drive.control import OnHost
+from jaxcg._drive.look import look
+from jaxcg._drive.programs import programs_for
+from jaxcg._drive.result import summarise
+from jaxcg._iteration import iteration, loop, stall
+from jaxcg._iteration.setup import Setup
+from jaxcg._iteration.state import Phase, State, initial_state
+from jaxcg._iteration.tolerances import unfinished
+from jaxcg._problem.objective import Evaluation
+from jaxcg._problem.pytrees import split
 
 
 class _Next(NamedTuple):

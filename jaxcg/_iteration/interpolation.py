@@ -1,0 +1,174 @@
+"""Interpolated steps: one gradient an iteration where f is nearly quadratic along the line.
+
+If a trial's value agrees with the trapezoid of the two slopes, the gradient is linear between the
+two points. The solver then moves to the minimum between them and takes its gradient from that
+line, unevaluated. Trials aim past the minimum, so that a share of each estimate's error is lost at
+the next step. The error is tracked, and no run ends on an estimate.
+
+On a quadratic they aim far past it. Elsewhere they aim just past it, once its place has proved
+predictable: so close to a true evaluation, a rough agreement is enough.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxcg._base import vectors
+from jaxcg._base.vectors import Vector, dot, select
+from jaxcg._iteration.setup import Method
+from jaxcg._iteration.state import Estimate, Event, Phase, State
+from jaxcg._precondition.base import Step
+from jaxcg._problem.objective import Evaluation
+from jaxcg.line_search._base import Line, Search, Trial
+
+# Aiming, all tuned.
+_FAR, _NEAR = 4.0, 1.4  # multiples of the expected step at which a trial aims
+_RETRIES = 3  # trials after the first that may aim far too
+_MISS = 1.75  # a predicted step is off by less than this factor
+_PREDICTABLE = 3  # predicted steps in a row, after which the next is expected to be
+
+# The largest mismatch, relative to the linear change, all tuned.
+_QUADRATIC, _QUADRATIC_UNITS = 1e-6, 100  # on a quadratic: this, or so many rounding units
+_ROUGH = 0.05  # near the trial,
+_LEAST_NEAR = 0.2  # which is from this share of the way to it
+_MOST = 0.999  # beyond this share the trial itself will do
+
+# The error of an estimated gradient.
+_ERROR = 0.1  # tuned: the largest, relative to its norm
+_CUBIC = 6  # derived: a cubic's slope leaves its chord by 6 t (1 - t) times the mismatch
+_BLEND_UNITS = 4  # derived: a blend rounds three times, on top of the evaluation
+_CANCELLATION_POWER = 0.6  # tuned: a blended g.g below eps**this of its terms is mostly rounding
+_AGE = 100  # tuned: steps between true evaluations, at most
+_TROUBLE = 8  # tuned: trials on one line, after which the estimate is suspect
+
+
+class _Products(NamedTuple):
+    """Of the gradients at the start of the line and at the trial."""
+
+    old: jax.Array
+    cross: jax.Array
+    new: jax.Array
+
+    def g_g(self, t: jax.Array) -> jax.Array:
+        """For the gradient a share `t` of the way to the trial's."""
+        return (1 - t) * ((1 - t) * self.old + 2 * t * self.cross) + t * t * self.new
+
+    def g_y(self, t: jax.Array) -> jax.Array:
+        return self.g_g(t) - ((1 - t) * self.old + t * self.cross)
+
+    def y_y(self, t: jax.Array) -> jax.Array:
+        return t * t * jnp.maximum(self.old - 2 * self.cross + self.new, 0)
+
+
+class Shortcut(NamedTuple):
+    share: jax.Array  # of the trial step; 1 if not taken
+    change: jax.Array
+    products: _Products
+    estimate: Estimate  # if the solver moves
+
+
+def consider(
+    method: Method, state: State, trial: Trial, step: Step
+) -> tuple[Trial, Shortcut | None]:
+    """Decide whether to move to the minimum between the start and this trial."""
+    estimate, line, eps = state.estimate, state.line, method.eps
+    if estimate is None or not method.interpolates:
+        return trial, None
+    searching = state.is_in(Phase.SEARCH)
+    t = line.slope / (line.slope - trial.slope)
+    excess = trial.change - trial.trapezoid
+    mismatch = jnp.maximum(abs(excess) - line.noise, 0) / -trial.linear
+    quadratic = mismatch <= max(_QUADRATIC, _QUADRATIC_UNITS * eps)
+    near = (estimate.predicted >= _PREDICTABLE) & (mismatch <= _ROUGH) & (t > _LEAST_NEAR)
+    surprise = t * step.it.step / line.guess
+    predicted = jnp.where((surprise < _MISS) & (surprise > 1 / _MISS), estimate.predicted + 1, 0)
+
+    # old_g.old_g is known from the last blend, but that recurrence slows ill-conditioned problems.
+    products = _Products(
+        old=dot(step.old_g, step.old_g), cross=dot(step.old_g, step.g), new=step.it.g_g
+    )
+    g_g, old_norm = products.g_g(t), jnp.sqrt(products.old)
+    size = old_norm + t * jnp.sqrt(products.new)
+    error = (1 - t) * (
+        estimate.error + _CUBIC * t * mismatch * old_norm
+    ) + _BLEND_UNITS * eps * size
+    precise = (error <= _ERROR * jnp.sqrt(g_g)) & (g_g > eps**_CANCELLATION_POWER * size * size)
+    between = (t > method.noise) & (t < _MOST)  # never beyond the trial, where f may not be finite
+    taken = searching & estimate.allowed & (quadratic | near) & precise & between
+
+    # The cubic through both points, which also sheds a share of the old value's error.
+    change = t * (trial.linear / 2 + t * (3 - 2 * t) * excess)
+    after = Estimate(
+        age=jnp.where(taken, estimate.age + 1, 0),
+        error=jnp.where(taken, error, 0),
+        quadratic=jnp.where(searching, quadratic, estimate.quadratic),
+        predicted=jnp.where(searching, predicted, estimate.predicted),
+        allowed=estimate.allowed & jnp.isfinite(trial.change),
+    )
+    shortcut = Shortcut(
+        share=jnp.where(taken, t, 1),
+        change=jnp.where(taken, change, trial.change),
+        products=products,
+        estimate=after,
+    )
+    # After a trial that fell short, pass the minimum too. A gradient evaluated at the minimum
+    # itself brings fresh rounding error, which on an ill-conditioned quadratic undoes the
+    # conjugacy. An interpolated one takes in only a share.
+    exacting = estimate.quadratic & after.quadratic & (state.search.trials <= _RETRIES)
+    overshoot = jnp.where(exacting, _FAR, jnp.ones_like(t))
+    return trial._replace(exacting=exacting, overshoot=overshoot, interpolated=taken), shortcut
+
+
+def take(
+    shortcut: Shortcut | None, state: State, step: Step, found: Evaluation, event: Event
+) -> tuple[State, Step, Evaluation]:
+    """Shorten the step to the interpolated point, if that was chosen.
+
+    It stores x and g at once. The new direction is then built from the stored gradient alone,
+    which lets the old one be overwritten in place.
+    """
+    if shortcut is None:
+        return state, step, found
+    t, products, taken = shortcut.share, shortcut.products, shortcut.estimate.age > 0
+
+    def between(old: Vector, new: Vector) -> Vector:
+        blend = select(taken, vectors.move(old, t, vectors.subtract(new, old)), new)
+        return select(event.adopted, blend, old)
+
+    x, g = between(state.x, step.x), between(state.g, found.g)
+    it = step.it._replace(
+        step=t * step.it.step,
+        slope=jnp.where(taken, 0, step.it.slope),
+        g_g=jnp.where(taken, products.g_g(t), products.new),
+        old_g_g=products.old,
+        g_y=products.g_y(t),
+        y_y=products.y_y(t),
+        change=shortcut.change,
+        vectors=None,
+    )
+    value = jnp.where(taken, state.value + shortcut.change / state.scale, found.value)
+    estimate = select(event.arrived | event.broken, shortcut.estimate, state.estimate)
+    return (
+        state.replace(x=x, g=g, estimate=estimate._replace(allowed=shortcut.estimate.allowed)),
+        step._replace(x=x, full_g=g, g=g, it=it),
+        found._replace(value=value, g=g),
+    )
+
+
+def aim(estimate: Estimate | None, line: Line, search: Search) -> Search:
+    """Send a new search's first trial past the minimum, if an interpolated step is likely."""
+    if estimate is None:
+        return search
+    likely = estimate.quadratic | (estimate.predicted >= _PREDICTABLE)
+    past = likely & estimate.allowed & ~line.restart
+    step = jnp.where(past, jnp.where(estimate.quadratic, _FAR, _NEAR) * search.step, search.step)
+    return search._replace(step=step, value_only=search.value_only & ~past)
+
+
+def needs_refresh(state: State, *, decisive: jax.Array) -> jax.Array:
+    """Whether to replace an estimate by an evaluation. It is `decisive` if a stop rests on it."""
+    if state.estimate is None:
+        return jnp.bool_(False)
+    suspect = (state.search.trials >= _TROUBLE) | (state.estimate.age >= _AGE)
+    return state.is_estimate & (decisive | suspect)

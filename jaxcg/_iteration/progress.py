@@ -1,0 +1,188 @@
+"""The sizes and records by which progress is judged."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcg._base import vectors
+from jaxcg._base.checks import NEVER
+from jaxcg._base.status import Finding, Status
+from jaxcg._base.vectors import Vector
+from jaxcg._iteration.setup import Setup
+
+FAR = 1e-2  # tuned on the stop's own families: a step of this share of x may change the Hessian
+LEVEL = FAR**2  # derived: f has levelled off if such a step changes it by under this share
+_DOUBTS = 3  # derived: checks, since two Newton steps settle the variables that do have a minimum
+_NAMED = 1000  # tuned: a larger x is a field, whose entries have no names that a user would know
+_SLOW = 10, 50  # tuned: dense BFGS is slow after so many steps for each unknown, and so many more
+_SLOW_AMONG_KINKS = 300  # tuned on lasso problems: steps, after which an L1 run is slow
+_FLATTER = 0.5  # tuned: g.g sets a record by falling to this share of the last
+_PATIENCE = 10  # tuned: a run has stalled after so many idle steps, and one more for so many taken
+_SINGLE = float(np.finfo(np.float32).eps)  # derived: half precision's would make wells seem endless
+
+
+class Probe(NamedTuple):
+    """What the last check of a stop learnt of the Hessian, in balanced units."""
+
+    softness: jax.Array  # a bound on the inverse of the least curvature that is not flat, or 0
+    weight: jax.Array  # of the run's preconditioner
+    trusted: jax.Array  # the probe was finished, and f falls along no direction that it found
+    flat: jax.Array
+    undetermined: jax.Array  # the variables that have a part in a flat direction; empty if many
+    distance: jax.Array  # of Newton's step, as a share of a variable's size
+    checks: jax.Array  # so far
+    nearest: jax.Array  # that, in units of the tolerance, when it last showed progress
+
+    @classmethod
+    def initial(cls, dtype: Any, x: Vector) -> "Probe":
+        zero = functools.partial(jnp.zeros, ())
+        return cls(
+            softness=zero(dtype),
+            weight=zero(dtype),
+            trusted=zero(bool),
+            flat=zero(bool),
+            undetermined=jnp.zeros(vectors.size(x) * can_be_named(x), bool),
+            distance=zero(dtype),
+            checks=zero(jnp.int32),
+            nearest=jnp.full((), jnp.inf, dtype),
+        )
+
+
+class Termination(NamedTuple):
+    """Why a stop is to be checked, and what the checks so far have found."""
+
+    passed: jax.Array  # the gradient is within the tolerance
+    ending: jax.Array  # the status with which the run would end, once it has proposed a stop
+    tightened: jax.Array  # the tolerance, since a stop was refused
+    due_at: jax.Array  # the step at which the next check is due, whatever the gradient
+    value: jax.Array  # the least so far
+    energy: jax.Array  # the root of Newton's decrement, when that last showed progress
+    left: jax.Array  # the length of Newton's step when the minimum began to recede
+    fruitless: jax.Array  # checks in a row that have seen no progress
+    receding: jax.Array
+    rescaled: jax.Array
+    finding: jax.Array
+    noise: jax.Array  # in f
+    probe: Any  # None if the method makes no checks
+
+    @classmethod
+    def initial(cls, dtype: Any, value_dtype: Any, x: Vector, setup: Setup) -> "Termination":
+        far = functools.partial(jnp.full, (), jnp.inf)
+        each, more = _SLOW
+        slow_at = each * vectors.size(x) + more if setup.method.rescales else _SLOW_AMONG_KINKS
+        slow_at = slow_at if setup.method.steps_when_slow else NEVER
+        return cls(
+            passed=jnp.bool_(False),
+            ending=jnp.int32(Status.RUNNING),
+            tightened=far(dtype),
+            due_at=jnp.int32(min(slow_at, NEVER)),
+            value=far(value_dtype),
+            energy=far(dtype),
+            left=far(dtype),
+            fruitless=jnp.int32(0),
+            receding=jnp.int32(0),
+            rescaled=jnp.bool_(False),
+            finding=jnp.int32(Finding.NOTHING),
+            noise=jnp.zeros((), dtype),
+            probe=Probe.initial(dtype, x) if setup.method.checks else None,
+        )
+
+
+def can_be_named(x: Vector) -> bool:
+    """Whether a message may name some of these variables, which takes a flag for each."""
+    return vectors.size(x) <= _NAMED and not vectors.is_sharded(x)
+
+
+class Monitor(NamedTuple):
+    """Only `record_g_g` is in scaled units."""
+
+    start_norm: jax.Array
+    start_size: jax.Array
+    f_size: jax.Array
+    x_size: jax.Array
+    fallen: jax.Array  # f, by the slopes, which stay exact where f is lost to rounding
+    record_value: jax.Array
+    record_g_g: jax.Array
+    idle_steps: jax.Array  # since a record or a check
+    stalled_checks: jax.Array  # since a record
+    failures: jax.Array  # searches failed in a row
+    hopeless: jax.Array  # one of them was along -g, and gained nothing
+    unchecked: jax.Array  # no check has followed the last of them
+    unbounded: jax.Array  # a trial has shown f to be so
+    loosened: jax.Array  # the tolerance that a check has justified
+    termination: Termination
+
+    @classmethod
+    def initial(cls, dtype: Any, value_dtype: Any, x: Vector, setup: Setup) -> "Monitor":
+        zero = functools.partial(jnp.zeros, ())
+        return cls(
+            start_norm=zero(dtype),
+            start_size=zero(dtype),
+            f_size=zero(value_dtype),
+            x_size=zero(dtype),
+            fallen=zero(value_dtype),
+            record_value=zero(value_dtype),
+            record_g_g=zero(dtype),
+            idle_steps=zero(jnp.int32),
+            stalled_checks=zero(jnp.int32),
+            failures=zero(jnp.int32),
+            hopeless=zero(bool),
+            unchecked=zero(bool),
+            unbounded=zero(bool),
+            loosened=zero(dtype),
+            termination=Termination.initial(dtype, value_dtype, x, setup),
+        ).without_records()
+
+    def without_records(self) -> "Monitor":
+        """So that the next arrival sets them."""
+        return self._replace(
+            record_value=jnp.full_like(self.record_value, jnp.inf),
+            record_g_g=jnp.full_like(self.record_g_g, jnp.inf),
+        )
+
+    def with_new_hope(self) -> "Monitor":
+        """For a run that goes on in another way, so that its failures no longer count."""
+        names = "idle_steps", "stalled_checks", "failures", "hopeless", "unchecked"
+        cleared: dict[str, Any] = {name: jnp.zeros_like(getattr(self, name)) for name in names}
+        return self._replace(**cleared).without_records()
+
+    def proposing(self, **reasons: jax.Array) -> "Monitor":
+        return self._replace(termination=self.termination._replace(**reasons))
+
+    def arrive(
+        self, value: jax.Array, g_g: jax.Array, noise: jax.Array, *, stepped: jax.Array
+    ) -> "Monitor":
+        lower, flatter = value < self.record_value - noise, g_g < _FLATTER * self.record_g_g
+        return self._replace(
+            record_value=jnp.where(lower, value, self.record_value),
+            record_g_g=jnp.where(flatter, g_g, self.record_g_g),
+            idle_steps=jnp.where(lower | flatter, 0, self.idle_steps + stepped),
+            stalled_checks=jnp.where(lower | flatter, 0, self.stalled_checks),
+            failures=jnp.where(stepped, 0, self.failures),
+        )
+
+    def may_recede(self, value: jax.Array, fall: jax.Array, share: jax.Array) -> jax.Array:
+        """Whether a step in which x grew by this `share` gained next to nothing.
+
+        That is how a run without a minimum ends, and noise in f may soon hide the evidence. A few
+        such steps are checked, and more once the minimum has been seen to recede.
+        """
+        last = self.termination
+        wanted = (last.fruitless == 0) & ((last.receding > 0) | (last.probe.checks < _DOUBTS))
+        return wanted & (share > FAR) & (fall < LEVEL * jnp.minimum(abs(value), self.fallen))
+
+    def is_stalled(self, nit: jax.Array) -> jax.Array:
+        return self.unchecked | (self.idle_steps >= _PATIENCE + nit // _PATIENCE)
+
+    def seems_unbounded(self, eps: float, value: jax.Array, length: jax.Array) -> jax.Array:
+        """Whether a trial is so low, and so far off, that this is no mere deep well."""
+        far = length * math.sqrt(eps) > jnp.maximum(self.x_size, 1)
+        return (value == -jnp.inf) | (far & (value < self.far_below(eps, power=2)))
+
+    def far_below(self, eps: float, *, power: int) -> jax.Array:
+        """A value beside which the problem's own scale is lost to rounding, `power` times over."""
+        return -jnp.maximum(self.f_size, 1) * min(eps, _SINGLE) ** -power

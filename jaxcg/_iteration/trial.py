@@ -1,0 +1,101 @@
+"""Between the vectors and the line search: place a trial point, and reduce it to scalars."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxcg._base import flow
+from jaxcg._base.vectors import Vector, select
+from jaxcg._iteration.direction import make_step
+from jaxcg._iteration.setup import Setup
+from jaxcg._iteration.state import Phase, State
+from jaxcg._precondition.base import Step
+from jaxcg._problem.objective import Evaluation
+from jaxcg.line_search._base import Search, Trial
+
+
+def probe(setup: Setup, state: State) -> State:
+    """Give the search the values that it wants alone, before it needs a gradient."""
+    method, domain, line = setup.method, setup.domain, state.line
+    if not method.probes:
+        return state
+    spare = setup.limits.nfev - state.nfev - 1 - method.interpolates
+    spare = jnp.where(state.is_in(Phase.SEARCH), jnp.minimum(spare, method.search.probes), 0)
+
+    def wanted(carry: tuple[Search, jax.Array]) -> jax.Array:
+        search, count = carry
+        return search.value_only & (count < spare)
+
+    def once(carry: tuple[Search, jax.Array]) -> tuple[Search, jax.Array]:
+        search, count = carry
+        search = search._replace(step=shorten(setup, search.step, state.direction.d))
+        point = domain.retract(state.x, search.step, state.direction.d)
+        linear = domain.linear_change(state.x, state.g, point, search.step * line.slope)
+        change = (setup.value(point) - state.value) * state.scale
+        return method.search.probe(line, search, change.astype(linear.dtype), linear), count + 1
+
+    search, count = flow.while_loop(wanted, once, (state.search, jnp.int32(0)))
+    return state.replace(search=search, nfev=state.nfev + count)
+
+
+def shorten(setup: Setup, step: Any, d: Vector) -> Any:
+    """To `max_step`."""
+    if setup.limits.max_step is None:
+        return step
+    return jnp.minimum(step, setup.limits.max_step / setup.domain.stride(d))
+
+
+def restrain(setup: Setup, state: State) -> State:
+    step = shorten(setup, state.search.step, state.direction.d)
+    return state.replace(search=state.search._replace(step=step))
+
+
+def _length(state: State) -> jax.Array:
+    return jnp.where(state.is_in(Phase.SEARCH, Phase.SETTLE), state.search.step, 0)
+
+
+def place(setup: Setup, state: State) -> Vector:
+    """The point at which to evaluate f and its gradient."""
+    return setup.domain.retract(state.x, _length(state), state.direction.d)
+
+
+def measure(setup: Setup, state: State, point: Vector, found: Evaluation) -> tuple[Trial, Step]:
+    """The move to `point`, as the search sees it and as the rule does."""
+    line, length = state.line, _length(state)
+    step = make_step(
+        setup.domain,
+        state.direction,
+        old_x=state.x,
+        old_g=state.g,
+        x=point,
+        g=found.g,
+        length=length,
+        noise=line.noise,
+        nit=line.nit + 1,
+    )
+    # An anchor has no change to judge, but a value that is not finite must still show.
+    change = (found.value - state.value) * state.scale
+    change = jnp.where(state.is_in(Phase.SEARCH), change, 0 * found.value)
+    overflow = jnp.isinf(length * jnp.sqrt(line.d_d)) & (length > 0)
+    finite = jnp.isfinite(change) & jnp.isfinite(step.it.slope) & ~overflow
+    change = jnp.where(finite, change, jnp.nan).astype(length.dtype)
+
+    trial = setup.domain.along_path(
+        Trial.on(line, length, change, step.it.slope),
+        x=state.x,
+        g=state.g,
+        d=state.direction.d,
+        point=point,
+        new_g=found.g,
+    )
+    if setup.limits.max_step is not None:  # it is found again, perhaps with other rounding
+        longest = shorten(setup, jnp.inf, state.direction.d)
+        trial = trial._replace(longest=length >= (1 - setup.method.noise) * longest)
+    return trial, step._replace(it=step.it._replace(change=change))
+
+
+def observe(setup: Setup, state: State, trial: Trial) -> State:
+    """Let the search accept the trial, give up, or choose the next."""
+    search = setup.method.search.observe(state.line, state.search, trial)
+    return state.replace(search=select(state.is_in(Phase.SEARCH), search, state.search))

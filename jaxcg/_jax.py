@@ -1,0 +1,82 @@
+"""Every test of JAX's version, and every name that JAX does not promise to keep.
+
+A new release of JAX should need changes here alone, or in the files that read jaxprs:
+fingerprint.py, inspection.py and modulus.py of `_problem`, and regroup.py of `_base`.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+from jax.core import ShapedArray, Tracer, eval_context, eval_jaxpr
+from jax.custom_batching import custom_vmap
+from jax.custom_derivatives import SymbolicZero
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import Literal, Primitive
+from jax.interpreters import ad, batching, mlir
+
+__all__ = [
+    "Literal",
+    "Primitive",
+    "ShapedArray",
+    "SymbolicZero",
+    "Tracer",
+    "ad",
+    "batching",
+    "custom_vmap",
+    "eval_context",
+    "eval_jaxpr",
+    "mlir",
+    "set_xla_metadata",
+]
+
+IS_BEFORE_0_11 = jax.__version_info__ < (0, 11)
+
+# A jitted function would tell as much, but it must be compiled.
+_in_trace = Primitive("jaxcg_in_trace")
+_in_trace.def_impl(lambda: None)
+_in_trace.def_abstract_eval(lambda: ShapedArray((), bool))
+mlir.register_lowering(_in_trace, mlir.lower_fun(lambda: False, multiple_results=False))
+
+
+def is_staging() -> bool:
+    """Whether operations are being recorded in a jaxpr, as within `jit` or a loop's body."""
+    return _in_trace.bind() is not None
+
+
+def bind(equation: Any, *inputs: Any) -> Any:
+    """Apply an equation of a jaxpr to other inputs."""
+    bound = equation.primitive.get_bind_params(equation.params)
+    functions, params = bound if isinstance(bound, tuple) else ((), bound)
+    return equation.primitive.bind(*functions, *inputs, **params)
+
+
+def varying_axes(leaf: Any) -> frozenset[Any]:
+    """The axes of a `shard_map` over which an array, or an array of this type, varies."""
+    kind: Any = leaf if isinstance(leaf, ShapedArray) else jax.typeof(leaf)
+    return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
+
+
+def cast_varying(leaf: Any, axes: Sequence[Any]) -> Any:
+    """The same array, typed as varying over these axes of a `shard_map` too."""
+    if hasattr(lax, "pcast"):
+        return lax.pcast(leaf, axes, to="varying") if axes else leaf
+    return lax.pvary(leaf, axes)  # type: ignore[attr-defined]
+
+
+def lanes_of(leaf: Any) -> int:
+    """The product of the sizes of the `vmap`s that are tracing it, with no `jit` between."""
+    if not (isinstance(leaf, Tracer) and hasattr(leaf, "batch_dim")):
+        return 1
+    inner: Any = leaf
+    own = 1 if inner.batch_dim is None else inner.val.shape[inner.batch_dim]
+    return own * lanes_of(inner.val)
+
+
+def largest_over_processes(number: int) -> int:
+    from jax.experimental import multihost_utils
+
+    with jax.set_mesh(jax.make_mesh((), (), ())):  # the exchange has a mesh of its own
+        return int(multihost_utils.process_allgather(np.int32(number)).max())

@@ -1,1 +1,0 @@
-"""The user's functions, traced and seen as functions of vectors."""
