@@ -57,7 +57,7 @@ def test_errors_name_the_cause(keywords, text):
         minimize(fun, X0, (TARGET, 1.0), **keywords)
 
 
-def test_ftol_is_absolute_and_no_success():  # case 57
+def test_ftol_is_absolute_and_no_success():
     high = lambda x: 1e6 + jnp.sum(jnp.arange(1, 4) * jnp.cosh(x - 1))
     result = minimize(high, X0, options={"ftol": 1e-4, "gtol": 0})
     assert (result.status, result.success) == (4, False)

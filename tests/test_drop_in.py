@@ -49,7 +49,7 @@ def decay(rate):
     [jaxcg.optimizer, lambda: jaxcg.optimizer(**LEAN), lambda: jaxcg.optimizer("hz")],
     ids=["auto", "lean", "named"],
 )
-def test_weight_decay_moves_the_minimum(make):  # case 51
+def test_weight_decay_moves_the_minimum(make):
     run = jax.jit(lambda rate: fit(optax.chain(decay(rate), make())))
     for rate in (0.5, 1e-3, 30.0, np.array([0, 2.0, 0.1])):
         assert_allclose(run(rate * np.ones(3)), decayed(rate), atol=1e-5)
@@ -70,7 +70,7 @@ def test_transformations_before_and_after(make, before, after, answer, error):
 
 
 @both
-def test_a_train_state_is_saved_and_goes_on(make):  # case 53
+def test_a_train_state_is_saved_and_goes_on(make):
     @jax.jit
     def step(state):
         def value_fn(params):
@@ -128,7 +128,7 @@ def test_numpyros_wrapper(opt):
     assert_allclose(found.params["centre_auto_loc"], seen.sum() / 5, atol=1e-6)
 
 
-def test_a_keyword_that_value_fn_lacks_is_named():  # case 54
+def test_a_keyword_that_value_fn_lacks_is_named():
     with pytest.warns(UserWarning, match="takes no targets.*x, target") as caught:
         jax.eval_shape(lambda: fit(jaxcg.optimizer("hz"), targets=3.0))
     assert caught[0].filename == __file__

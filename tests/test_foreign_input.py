@@ -29,7 +29,7 @@ def distance(x, target):
     ],
     ids=["object array", "row", "nullable column", "decimals"],
 )
-def test_numbers_in_any_container_are_solved_for(x0):  # case 66
+def test_numbers_in_any_container_are_solved_for(x0):
     result = jaxcg.minimize(lambda p: distance(p["a"], 7) + p["b"] ** 2, {"a": x0, "b": 1}, **QUICK)
     assert_allclose(result.x["a"], [7, 7])
 
@@ -51,7 +51,7 @@ def test_numbers_among_strings_are_not_frozen_in_silence():
     ],
     ids=["a column", "a table as an array", "by name", "by its own methods"],
 )
-def test_pandas_in_args(fun, data):  # case 67
+def test_pandas_in_args(fun, data):
     assert_allclose(jaxcg.minimize(fun, [0, 0], (data,), **QUICK).x, [3, 5])
 
 
@@ -61,7 +61,7 @@ def test_pandas_as_bounds_and_no_args_as_none():
     assert_allclose(scaling(jnp.ones(2), jnp.zeros(2)), 0.5)
 
 
-def test_bounds_may_be_a_prefix_of_the_tree():  # case 68
+def test_bounds_may_be_a_prefix_of_the_tree():
     x0 = {"enc": {"w": jnp.ones(2), "b": 1.0}, "head": (jnp.ones(2), {"b": 1.0})}
     fun = lambda p: sum(distance(leaf, -1) for leaf in jax.tree.leaves(p))
     x = jaxcg.minimize(fun, x0, lower={"enc": None, "head": 0.0}, **QUICK).x
@@ -71,7 +71,7 @@ def test_bounds_may_be_a_prefix_of_the_tree():  # case 68
 
 
 @pytest.mark.parametrize("side", [1, -1])
-def test_a_bound_that_rounds_onto_a_pole(side):  # case 69
+def test_a_bound_that_rounds_onto_a_pole(side):
     fun = lambda x: -jnp.log(1 - side * x) + x**2
     bound = {"upper" if side > 0 else "lower": side * (1 - 1e-9)}
     result = jaxcg.minimize(fun, np.float32(side), **bound)
@@ -86,7 +86,7 @@ def test_other_bounds_round_to_nearest():
 
 @pytest.mark.parametrize("depth", [200, 5000])
 @pytest.mark.parametrize("nest", [lambda v: {"a": v}, lambda v: [v, None]], ids=["dict", "list"])
-def test_deep_nesting_is_refused(nest, depth):  # case 71
+def test_deep_nesting_is_refused(nest, depth):
     x0 = jnp.zeros(2)
     for _ in range(depth):
         x0 = nest(x0)

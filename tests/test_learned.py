@@ -316,8 +316,9 @@ def test_differences_stand_in_where_there_is_no_forward_mode(kind):
 @every_kind
 def test_a_run_in_pieces_is_the_whole(kind):
     result = jaxcg.minimize(*PROBLEMS[kind], gtol=1e-7, maxiter=0)
-    while not result.success:
+    while result.status == jaxcg.Status.MAX_ITERATIONS:
         result = jaxcg.minimize(*PROBLEMS[kind], gtol=1e-7, maxiter=7, state=result.state)
+    assert result.success
     assert counters(result) == counters(solved(kind))
     assert_array_equal(result.x, solved(kind).x)
 

@@ -28,7 +28,7 @@ def full(*_, **__):
 
 
 @pytest.mark.parametrize("name", ["layers=[64, 64]", "back\\slash", "a*b?{c} é%20#"])
-def test_any_directory_resumes(tmp_path, name):  # case 60
+def test_any_directory_resumes(tmp_path, name):
     solve(checkpoint=tmp_path / name, callback=stop_at(5))
     assert steps_in(tmp_path / name) == 5
     assert_same(solve(checkpoint=tmp_path / name), solve())
@@ -47,7 +47,7 @@ def test_a_save_that_cannot_be_read_replaces_nothing(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("error", [ZeroDivisionError, SystemExit])
-def test_a_callback_that_raises_saves_first(tmp_path, error):  # case 61
+def test_a_callback_that_raises_saves_first(tmp_path, error):
     def fail(result):
         if result.nit == 7:
             raise error
@@ -92,7 +92,7 @@ def test_an_objective_that_raises_saves_first(tmp_path):
     assert jaxcg.minimize(fun, X0, max_evals=1, **options).nit == 4
 
 
-def test_a_full_disk_does_not_lose_the_answer(tmp_path, monkeypatch):  # case 62
+def test_a_full_disk_does_not_lose_the_answer(tmp_path, monkeypatch):
     def fill(result):
         if result.nit == 3:
             monkeypatch.setattr(Path, "write_text", full)
@@ -118,7 +118,7 @@ def test_a_first_save_that_fails_raises_at_once(tmp_path, monkeypatch):
         solve(checkpoint=tmp_path, callback=lambda result: None)
 
 
-def test_a_second_run_is_kept_out(tmp_path):  # case 63
+def test_a_second_run_is_kept_out(tmp_path):
     def rival(result):
         with pytest.raises(ValueError, match="in use by another run"):
             solve(checkpoint=tmp_path)
@@ -128,7 +128,7 @@ def test_a_second_run_is_kept_out(tmp_path):  # case 63
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads descriptors' names from /proc")
-def test_each_step_of_a_save_is_on_disk_before_the_next(tmp_path, monkeypatch):  # case 64
+def test_each_step_of_a_save_is_on_disk_before_the_next(tmp_path, monkeypatch):
     events, tmp_path = [], tmp_path.resolve()
     solve(checkpoint=tmp_path, callback=stop_at(2))
 
@@ -152,7 +152,7 @@ def test_each_step_of_a_save_is_on_disk_before_the_next(tmp_path, monkeypatch): 
     assert events[renamed + 1] == ("fsync", tmp_path) and events[renamed + 2][0] == "rmtree"
 
 
-def test_other_rounding_continues_the_run(tmp_path):  # case 65
+def test_other_rounding_continues_the_run(tmp_path):
     def fun(x, wobble):
         return valley(x, 1.0) * wobble
 
@@ -167,7 +167,7 @@ def test_other_rounding_continues_the_run(tmp_path):  # case 65
     assert caught[0].filename == __file__
 
 
-def test_bounds_may_be_added_on_resuming(tmp_path):  # case 67
+def test_bounds_may_be_added_on_resuming(tmp_path):
     early = solve(checkpoint=tmp_path, callback=stop_at(5))
     with pytest.warns(UserWarning, match="goes on from its x"):
         from_disk = solve(checkpoint=tmp_path, upper=0.5)

@@ -1,4 +1,4 @@
-"""JAX's debugging modes find the user's faults, and none of ours (case 70)."""
+"""JAX's debugging modes find the user's faults, and none of ours."""
 
 import jax
 import jax.numpy as jnp

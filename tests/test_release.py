@@ -76,7 +76,7 @@ def test_a_checkpoint_of_a_wrapped_rule_opens_whole(number, name, tmp_path, monk
 
 @pytest.mark.filterwarnings("ignore:The checkpoint in.*another release")
 @pytest.mark.parametrize("name", ["layers=[64, 64]", "back\\slash"])
-def test_a_checkpoint_under_a_special_path_opens(name, tmp_path):  # case 60
+def test_a_checkpoint_under_a_special_path_opens(name, tmp_path):
     """There the release left out the index, and put a backslash's arrays in another folder."""
     directory, rule = tmp_path / name, next(iter(released.WRAPPED))
     shutil.copytree(FOLDER / "checkpoint-0", directory)

@@ -62,7 +62,7 @@ def test_takes_the_same_steps_as_minimize_with_the_given_rule_and_constants():
 
 
 @pytest.mark.parametrize("run", [solve, jaxcg.scipy_method])
-def test_numpy_objective_with_its_gradient(run):  # case 26
+def test_numpy_objective_with_its_gradient(run):
     seen = []
 
     def both(x):
@@ -90,7 +90,7 @@ def test_objective_may_overwrite_x_and_reuse_its_buffer():
     assert_array_equal(solve(fun).x, solve().x)
 
 
-def test_objective_may_change_between_solves():  # case 32
+def test_objective_may_change_between_solves():
     class Model:
         def loss(self, x):
             return bowl(x, self.t)
@@ -107,7 +107,7 @@ def test_input_as_people_give_it():
     assert isinstance(result.fun, float)
 
 
-def test_tol_gtol_and_norm():  # case 14
+def test_tol_gtol_and_norm():
     problem = {"fun": lambda x: np.sum(x**6), "jac": lambda x: 6 * x**5}
     loose, tight = (solve(**problem, tol=tol) for tol in (1e-3, 1e-10))
     assert abs(tight.x).max() <= 0.007 < abs(loose.x).max() <= 0.176
@@ -179,7 +179,7 @@ def test_workers():
 @pytest.mark.parametrize(
     "bounds", [Bounds(0, 1), [(0, 1)] * 3, [(0, None), (None, None), (None, 1)], np.eye(2)[[1] * 3]]
 )
-def test_bounds(bounds, analytic):  # case 28
+def test_bounds(bounds, analytic):
     centre = np.array([-1, 0.5, 3])
     fun = recording(lambda x: np.sum((x - centre) ** 2))
     jac = (lambda x: 2 * (x - centre)) if analytic else None
@@ -329,7 +329,7 @@ def test_importing_jaxcg_loads_neither_scipy_optimize_nor_matplotlib():
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
-def test_the_objective_and_the_callback_run_under_the_callers_settings():  # case 55
+def test_the_objective_and_the_callback_run_under_the_callers_settings():
     seen = []
 
     def fun(x):
@@ -358,7 +358,7 @@ def test_the_solver_stays_on_the_host_and_the_objective_on_the_callers_device():
 
 
 @pytest.mark.parametrize("jac", [rosen_der, None])
-def test_maxfun_limits_the_calls_as_in_lbfgsb(jac):  # case 56
+def test_maxfun_limits_the_calls_as_in_lbfgsb(jac):
     fun = recording(rosen)
     result = solve(fun, jac=jac, options={"maxfun": 9, "iprint": -1})
     theirs = optimize.minimize(rosen, START, jac=jac, method="L-BFGS-B", options={"maxfun": 9})
