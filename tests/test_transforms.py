@@ -88,3 +88,43 @@ def test_it_runs_where_rank_promotion_is_forbidden():
     f = lambda x: jnp.sum(jnp.cosh(x - 1))
     with jax.numpy_rank_promotion("raise"):
         assert jaxcg.minimize(f, jnp.zeros((2, 3), jnp.float32), upper=5).success
+
+
+def work_space(function, *shapes):
+    arrays = (jax.ShapeDtypeStruct(shape, float) for shape in shapes)
+    return jax.jit(function).lower(*arrays).compile().memory_analysis().temp_size_in_bytes
+
+
+def logistic(w, features, ridge):
+    return jnp.sum(jax.nn.softplus(features @ w)) + ridge * w @ w
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "fit",
+    [
+        lambda w, args: jaxcg.minimize(logistic, w, args, preconditioner=False, memory=0).x,
+        lambda w, args: jaxcg.minimize(logistic, w, args, rule="sdycg", gtol=1e-6).x,
+        lambda w, args: jaxcg.inverse_hessian(logistic, w, args) @ (w + 1),
+    ],
+    ids=["auto", "sdycg", "inverse_hessian"],
+)
+def test_lanes_do_not_each_copy_the_data_that_they_share(fit):
+    lanes, rows, size = 100, 2000, 300
+
+    def path(features, ridges):
+        return jax.vmap(lambda ridge: fit(jnp.zeros(size), (features, ridge)))(ridges)
+
+    copies = 8 * lanes * rows * size
+    assert work_space(path, (rows, size), (lanes,)) < copies / 5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rule", ["auto", "sdycg"])
+def test_small_lanes_keep_their_square_matrices_within_the_budget(rule):
+    lanes, size = 20_000, 64
+
+    def solve(centre):
+        return jaxcg.minimize(lambda x: jnp.sum(jnp.cosh(x - centre)), np.zeros(size), rule=rule).x
+
+    assert work_space(jax.vmap(solve), (lanes, size)) < 256e6 + 12 * 8 * lanes * size

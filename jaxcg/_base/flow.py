@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 
 from jaxcg import _jax
@@ -30,7 +31,7 @@ def axes_of(tree: Any) -> Axes:
 def unchecked_axes() -> Axes:
     """Those of a `shard_map` with `check_vma=False`, over which anything may vary."""
     manual = frozenset(jax.sharding.get_abstract_mesh().manual_axes)
-    return manual and manual - axes_of(vary(jax.numpy.zeros(()), manual))
+    return manual and manual - axes_of(vary(jnp.zeros(()), manual))
 
 
 @contextlib.contextmanager
@@ -64,6 +65,19 @@ def scan(once: Callable[[T, Any], tuple[T, Any]], start: T, inputs: Any, **keywo
 
 def cond(flag: Any, then: Callable[..., T], otherwise: Callable[..., T], *operands: Any) -> T:
     return lax.cond(flag, _varied(then), _varied(otherwise), *operands)
+
+
+def when(flag: Any, then: Callable[[T], T], value: T) -> T:
+    """`then(value)` if `flag` is set, and otherwise `value`, as a loop of one trip at most.
+
+    Use it for a branch that reads the user's data. Under `vmap` a `cond` gives each lane a copy of
+    all that its branches read, and runs a branch that no lane takes.
+    """
+
+    def once(carry: tuple[jax.Array, T]) -> tuple[jax.Array, T]:
+        return jnp.bool_(False), then(carry[1])
+
+    return while_loop(lambda carry: carry[0], once, (jnp.asarray(flag), value))[1]
 
 
 def switch(index: Any, branches: Sequence[Callable[..., T]], *operands: Any) -> T:

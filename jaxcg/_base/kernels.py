@@ -59,9 +59,14 @@ def _differentiated(inputs: Any, tangents: Any, *, jaxpr: Any) -> Any:
 
 
 @modes.shielded
-def _batched(inputs: Any, axes: Any, *, jaxpr: Any) -> tuple[Any, list[int]]:
-    results = jax.vmap(_bound(jaxpr), tuple(axes))(*inputs)
-    return results, [0] * len(results)
+def _batched(inputs: Any, axes: Any, *, jaxpr: Any) -> tuple[Any, list[int | None]]:
+    """A result that no lane's input reaches, such as a new state's matrices, stays shared."""
+    own = {id(v) for v, axis in zip(jaxpr.jaxpr.invars, axes, strict=True) if axis is not None}
+    for equation in jaxpr.eqns:
+        if not own.isdisjoint(map(id, equation.invars)):
+            own.update(map(id, equation.outvars))
+    out_axes = [0 if id(v) in own else None for v in jaxpr.jaxpr.outvars]
+    return jax.vmap(_bound(jaxpr), tuple(axes), out_axes)(*inputs), out_axes
 
 
 _held.def_impl(_as_traced)

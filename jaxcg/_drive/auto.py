@@ -37,6 +37,9 @@ _FLOPS_PER_ENTRY = 4  # more entries of its matrices must each be matched by so 
 _FLOPS_PER_PAIR = 40  # and so must each entry of x, for each limited-memory pair
 _FEWEST_PAIRS, _MOST_PAIRS = 10, 30
 _COPIES = 5  # of the memory's two arrays at XLA's peak, from before and after a step
+# These are measured: the square matrices at XLA's peak under vmap, at 64 unknowns.
+_RESCALED_COPIES = 15  # of a run with dense memory that measures its Hessian
+_HESSIAN_COPIES = 7  # of another run that takes the whole Hessian
 _HOST_FLOPS = 1e5  # what a call from Python counts as
 
 # All tuned. On a tiny problem, taking up help takes as long as hundreds of plain passes.
@@ -233,6 +236,14 @@ def bytes_for(x: Vector, room: Room) -> int:
     size = vectors.size(x)
     held = _COPIES * (size if room.memory == "all" else room.memory)
     return (held + banded.VECTORS_PER_WIDTH * room.width) * size * vectors.scalar_dtype(x).itemsize
+
+
+def lane_bytes(setup: Setup, x: Vector, room: Room) -> int:
+    """What one traced solve holds beyond its vectors: added help, and the square matrices."""
+    method = setup.method
+    whole = method.dense and (method.checks or method.takes_newton)
+    matrices = _RESCALED_COPIES if method.rescales else _HESSIAN_COPIES * whole
+    return bytes_for(x, room) + matrices * vectors.size(x) ** 2 * vectors.scalar_dtype(x).itemsize
 
 
 def _search(rule: Rule, given: Any, memory: Capacity) -> LineSearch:

@@ -9,7 +9,6 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 
 from jaxcg._base import flow
 from jaxcg._base.checks import is_tracing
@@ -50,13 +49,8 @@ class InProgram:
         return scalars
 
     def when(self, flag: Any, then: Callable[["Control", T], T], value: T) -> T:
-        """A loop of one trip at most. Under vmap a `cond` would run even if no lane took it."""
-
-        def once(carry: tuple[jax.Array, T]) -> tuple[jax.Array, T]:
-            return jnp.bool_(False), then(InProgram(active=carry[0]), carry[1])
-
-        start = jnp.asarray(self.active & flag), value
-        return flow.while_loop(lambda carry: carry[0], once, start)[1]
+        taken = self.active & flag
+        return flow.when(taken, lambda value: then(InProgram(active=taken), value), value)
 
     def repeat(self, going: Callable[[T], Any], once: Callable[[T], T], value: T) -> T:
         return flow.while_loop(lambda value: self.active & going(value), once, value)

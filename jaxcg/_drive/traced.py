@@ -76,10 +76,7 @@ def _solve(setup: Setup, state: State, pause: Any, *, room: Room) -> tuple[State
             state = schedule.run(InProgram(), setup, state, pause, room)
             return state, _finish(setup, state)
 
-    if (each := auto.bytes_for(state.x, room)) and is_self_contained(setup.objective):
-        each += (
-            setup.method.checks * setup.method.dense * auto.bytes_for(state.x, Room(memory="all"))
-        )
+    if (each := auto.lane_bytes(setup, state.x, room)) and is_self_contained(setup.objective):
         return in_groups(functools.partial(regrouped, whole), each, auto.IN_PROGRAM.size)(*inputs)
     return whole(*inputs)
 
@@ -88,6 +85,6 @@ def _finish(setup: Setup, state: State) -> Summary:
     finish = functools.partial(report, setup, state)
     if not setup.method.interpolates:
         return finish(complete=setup.method.reads_values)
-    return flow.cond(
-        incomplete(setup, state), lambda: finish(complete=False), lambda: finish(complete=True)
+    return flow.when(
+        incomplete(setup, state), lambda _: finish(complete=False), finish(complete=True)
     )

@@ -8,7 +8,6 @@ import jax
 
 from jaxcg._base import flow
 from jaxcg._base.checks import NEVER
-from jaxcg._base.status import first_of
 from jaxcg._iteration import iteration, scaling, stall
 from jaxcg._iteration.setup import Setup
 from jaxcg._iteration.state import PASSES, Phase, State
@@ -41,17 +40,14 @@ def advance(setup: Setup, state: State, pause: Any, gradients: Any) -> State:
 
 def run(setup: Setup, state: State, pause: Any) -> State:
     """Passes and stages in one program, until the end, a look, a check or `nit` is `pause`."""
-    stages = list(dict.fromkeys(STAGES.values()))
-    branches: list[Any] = [
-        *(functools.partial(stage, setup) for stage in stages),
-        lambda state: state,
-    ]
 
     def cycle(state: State) -> State:
         state = advance(setup, state, pause, NEVER)
-        due = _is_due(setup, state, pause)
-        cases = ((due & state.is_in(phase), stages.index(s)) for phase, s in STAGES.items())
-        return flow.switch(first_of(*cases, otherwise=len(stages)), branches, state)
+        for stage in dict.fromkeys(STAGES.values()):
+            phases = (phase for phase, own in STAGES.items() if own is stage)
+            due = _is_due(setup, state, pause) & state.is_in(*phases)
+            state = flow.when(due, functools.partial(stage, setup), state)
+        return state
 
     return flow.while_loop(lambda state: _is_due(setup, state, pause), cycle, state)
 
