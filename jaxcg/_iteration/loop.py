@@ -8,6 +8,7 @@ import jax
 
 from jaxcg._base import flow
 from jaxcg._base.checks import NEVER
+from jaxcg._base.status import first_of
 from jaxcg._iteration import iteration, scaling, stall
 from jaxcg._iteration.setup import Setup
 from jaxcg._iteration.state import PASSES, Phase, State
@@ -40,14 +41,18 @@ def advance(setup: Setup, state: State, pause: Any, gradients: Any) -> State:
 
 def run(setup: Setup, state: State, pause: Any) -> State:
     """Passes and stages in one program, until the end, a look, a check or `nit` is `pause`."""
+    # The check of a stall evaluates f, so in a switch under vmap each lane would copy f's data.
+    others = {phase: stage for phase, stage in STAGES.items() if phase is not Phase.STALLED}
+    stages = list(dict.fromkeys(others.values()))
+    branches: list[Any] = [*(functools.partial(s, setup) for s in stages), lambda state: state]
 
     def cycle(state: State) -> State:
         state = advance(setup, state, pause, NEVER)
-        for stage in dict.fromkeys(STAGES.values()):
-            phases = (phase for phase, own in STAGES.items() if own is stage)
-            due = _is_due(setup, state, pause) & state.is_in(*phases)
-            state = flow.when(due, functools.partial(stage, setup), state)
-        return state
+        due = _is_due(setup, state, pause)
+        stalled = due & state.is_in(Phase.STALLED)
+        cases = ((due & state.is_in(phase), stages.index(s)) for phase, s in others.items())
+        state = flow.switch(first_of(*cases, otherwise=len(stages)), branches, state)
+        return flow.when(stalled, functools.partial(STAGES[Phase.STALLED], setup), state)
 
     return flow.while_loop(lambda state: _is_due(setup, state, pause), cycle, state)
 
