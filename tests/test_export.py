@@ -62,9 +62,8 @@ def test_few_loops_and_branches(name):
     """On a GPU each costs a synchronisation. Within the loop of passes only the probes loop."""
     # A module for two platforms also branches between them, and a stop's check has loops too.
     text = module(name, ("cuda",), gtol=1e-5)
-    # The passes, the stages and a stall's check, then the probes, and the report of estimates.
-    assert count("while", text) == 3 + (name != "no probes") + (name == "lean")
-    assert count("case|if", text) <= 2  # the norms in a pass, and the stage
+    assert 2 <= count("while", text) <= 2 + (name != "no probes")  # one is the loop of stages
+    assert count("case|if", text) <= 3  # the norms in a pass, the stage, and the report
 
 
 def test_the_learning_solver_and_its_derivative_lower_too():

@@ -72,17 +72,13 @@ def reductions_per_step(hlo):
 
     That is the loop's body and one branch of each conditional: the one that probes the objective
     if there is one, and otherwise the cheapest, since the rest serve starts and stops. The loop
-    over probes is counted once, and a loop of one trip at most, which holds a rare stage, is not.
+    over probes is counted once.
     """
     computations = dict(re.findall(r"^(?:ENTRY )?%(\S+) [^\n]*\{\n(.*?)^\}", hlo, re.M | re.S))
 
     def evaluates(name):
         inner = re.findall(r"body=%([\w.-]+)", computations[name])
         return "user_objective" in computations[name] or any(map(evaluates, inner))
-
-    def is_stage(line):
-        loop = re.search(r"condition=%([\w.-]+)", line)
-        return loop and re.search(r"ROOT \S+ = pred\[\] get-tuple-element", computations[loop[1]])
 
     def count(name):
         total = 0
@@ -93,7 +89,7 @@ def reductions_per_step(hlo):
                 branches = re.findall(r"%([\w.-]+)", listed[2])
                 probes = [b for b in branches if evaluates(b)]
                 total += max(map(count, probes)) if probes else min(map(count, branches))
-            elif not is_stage(line):
+            else:
                 total += sum(map(count, re.findall(r"(?:body|condition|calls)=%([\w.-]+)", line)))
         return total
 

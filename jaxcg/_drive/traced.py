@@ -4,8 +4,9 @@ import functools
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
-from jaxcg._base import flow, modes
+from jaxcg._base import flow, lockstep, modes
 from jaxcg._base.checks import is_traced
 from jaxcg._base.kernels import regrouped
 from jaxcg._base.vectors import Vector
@@ -85,6 +86,5 @@ def _finish(setup: Setup, state: State) -> Summary:
     finish = functools.partial(report, setup, state)
     if not setup.method.interpolates:
         return finish(complete=setup.method.reads_values)
-    return flow.when(
-        incomplete(setup, state), lambda _: finish(complete=False), finish(complete=True)
-    )
+    index = jnp.where(incomplete(setup, state), 0, 1)
+    return lockstep.switch(index, [lambda _: finish(complete=False)], finish(complete=True))

@@ -5,8 +5,9 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
-from jaxcg._base import flow
+from jaxcg._base import flow, lockstep
 from jaxcg._base.checks import NEVER
 from jaxcg._base.status import first_of
 from jaxcg._iteration import iteration, scaling, stall
@@ -41,18 +42,19 @@ def advance(setup: Setup, state: State, pause: Any, gradients: Any) -> State:
 
 def run(setup: Setup, state: State, pause: Any) -> State:
     """Passes and stages in one program, until the end, a look, a check or `nit` is `pause`."""
-    # The check of a stall evaluates f, so in a switch under vmap each lane would copy f's data.
-    others = {phase: stage for phase, stage in STAGES.items() if phase is not Phase.STALLED}
-    stages = list(dict.fromkeys(others.values()))
-    branches: list[Any] = [*(functools.partial(s, setup) for s in stages), lambda state: state]
+    stages = list(dict.fromkeys(STAGES.values()))
+    branches = [functools.partial(stage, setup) for stage in stages]
+
+    def stage_due(state: State) -> jax.Array:
+        due = _is_due(setup, state, pause)
+        cases = ((due & state.is_in(phase), stages.index(s)) for phase, s in STAGES.items())
+        return first_of(*cases, otherwise=len(stages))
 
     def cycle(state: State) -> State:
-        state = advance(setup, state, pause, NEVER)
-        due = _is_due(setup, state, pause)
-        stalled = due & state.is_in(Phase.STALLED)
-        cases = ((due & state.is_in(phase), stages.index(s)) for phase, s in others.items())
-        state = flow.switch(first_of(*cases, otherwise=len(stages)), branches, state)
-        return flow.when(stalled, functools.partial(STAGES[Phase.STALLED], setup), state)
+        # Under vmap the passes wait until every lane has had its stage, so that all share them.
+        waiting = lockstep.least(stage_due(state)) < len(stages)
+        state = advance(setup, state, pause, jnp.where(waiting, 0, NEVER))
+        return lockstep.switch(stage_due(state), branches, state)
 
     return flow.while_loop(lambda state: _is_due(setup, state, pause), cycle, state)
 
