@@ -10,6 +10,7 @@ from jaxcg._api.optax.unsearched import scale_by_cg
 from jaxcg._api.presets import preset
 from jaxcg._api.scipy.method import scipy_method
 from jaxcg._api.solver import Solver
+from jaxcg._api.sparse import sparse_preconditioner
 from jaxcg._base.status import Status
 from jaxcg._drive.result import Result
 from jaxcg.rules._table import available_rules
@@ -30,5 +31,6 @@ __all__ = [
     "rules",
     "scale_by_cg",
     "scipy_method",
+    "sparse_preconditioner",
     "value_and_grad_from_state",
 ]

@@ -1,7 +1,8 @@
 """Every test of JAX's version, and every name that JAX does not promise to keep.
 
 A new release of JAX should need changes here alone, or in the files that read jaxprs:
-fingerprint.py, inspection.py and modulus.py of `_problem`, and fusion.py of `_base`.
+fingerprint.py, inspection.py and modulus.py of `_problem`, fusion.py of `_base`, and the sparse
+preconditioner's cut.py.
 """
 
 from collections.abc import Sequence
@@ -44,6 +45,10 @@ mlir.register_lowering(_in_trace, mlir.lower_fun(lambda: False, multiple_results
 def is_staging() -> bool:
     """Whether operations are being recorded in a jaxpr, as within `jit` or a loop's body."""
     return _in_trace.bind() is not None
+
+
+def is_literal(atom: Any) -> bool:
+    return isinstance(atom, Literal)
 
 
 def bind(equation: Any, *inputs: Any) -> Any:

@@ -124,7 +124,9 @@ def _fused(function: Callable[[], T]) -> T:
     plain = len(outputs) < _FEWEST_RESULTS or _is_in_mesh(given)
     results = compute(*given) if plain else joined(*given)
     values.update(zip(outputs, results, strict=True))
-    new = (jnp.asarray(v.val, v.aval.dtype) if _is_literal(v) else values[v] for v in jaxpr.outvars)
+    new = (
+        jnp.asarray(v.val, v.aval.dtype) if _jax.is_literal(v) else values[v] for v in jaxpr.outvars
+    )
     return structure.unflatten(next(new) if v is None else v for v in leaves)
 
 
@@ -182,12 +184,8 @@ def _of_one_precision(arrays: Sequence[Any]) -> list[Any]:
     return _cast(arrays, [np.dtype(np.float64) if wide and t.kind == "f" else t for t in types])
 
 
-def _is_literal(atom: Any) -> bool:
-    return isinstance(atom, _jax.Literal)
-
-
 def _variables(atoms: Sequence[Any]) -> list[Any]:
-    return [v for v in atoms if not _is_literal(v)]
+    return [v for v in atoms if not _jax.is_literal(v)]
 
 
 def _is_scalar_arithmetic(equation: Any) -> bool:

@@ -21,12 +21,13 @@ from jaxcg._curvature import equilibration
 from jaxcg._curvature.operator import PRICE, HessianOperator, Operator, has_forward_mode
 from jaxcg._drive import memory_plan
 from jaxcg._drive.memory_plan import MemoryPlan
+from jaxcg._iteration import tolerances
 from jaxcg._iteration.rate import ConvergenceRate
 from jaxcg._iteration.setup import Setup
 from jaxcg._iteration.state import Estimate, Phase, State
 from jaxcg._precondition.learned import trial_pcg
 from jaxcg._precondition.learned.base import Found, Measurer
-from jaxcg._precondition.learned.candidates import CANDIDATES, NO_PARTS
+from jaxcg._precondition.learned.candidates import BY_KIND, CANDIDATES, NO_PARTS
 from jaxcg._precondition.quasi_newton import Capacity
 from jaxcg._problem.domains.base import Domain
 
@@ -46,6 +47,7 @@ class Outlook(NamedTuple):
 
     measures: Any
     affordable: Any  # products, for a candidate that needs many
+    ahead: Any  # the gradients that the run is expected to need yet
     in_use: Any  # a learned preconditioner is
     doubtful: Any  # the gradient now shrinks more slowly than it did without that
     regressed: Any  # and so does f
@@ -57,6 +59,8 @@ class Outcome(NamedTuple):
     won: Any = np.False_
     first_step: Any = None
     evaluations: Any = np.int32(0)
+    passes: Any = np.int32(0)  # these two are as in `Found`
+    postponed: Any = np.False_
 
 
 def adapt(
@@ -67,6 +71,7 @@ def adapt(
     *,
     gradient: Callable[[Vector], Vector],
     grows: bool,
+    kept: dict[str, Any],
 ) -> State:
     """Measure the Hessian if that is due, and go on in the metric that does best.
 
@@ -87,6 +92,8 @@ def adapt(
             multiply=_multiplier(control, hessian, None if exact else gradient),
             grows=grows,
             affordable=outlook.affordable,
+            ahead=outlook.ahead,
+            kept=kept,
             exhaustive=adoption.needed,
         )
         found = Found(parts=carry[0], products=np.int32(not exact))
@@ -98,9 +105,16 @@ def adapt(
         def tried(outcome: Outcome) -> Outcome:
             trial = trial_pcg.run(measurer, found, outlook.decrease)
             evaluations = outcome.evaluations + trial.spent
-            return Outcome(found.kind, trial.won, trial.first_step, evaluations)
+            return outcome._replace(
+                won=trial.won, first_step=trial.first_step, evaluations=evaluations
+            )
 
-        outcome = carry[1]._replace(kind=found.kind, evaluations=found.products)
+        outcome = carry[1]._replace(
+            kind=found.kind,
+            evaluations=found.products,
+            passes=found.passes,
+            postponed=found.postponed,
+        )
         tries = outlook.doubtful | (~outlook.in_use & (found.kind != 0))
         return found.parts, control.when(tries, tried, outcome)
 
@@ -115,6 +129,24 @@ def adapt(
     if grows and memory and state.preconditioner is None:
         state = control.call(memory_plan.enlarged, setup, state, plan=MemoryPlan(memory=memory))
     return memory_plan.trimmed(setup, state) if grows else state
+
+
+def restored(control: Control, setup: Setup, state: State, kept: dict[str, Any]) -> State:
+    """With what the adopted preconditioner holds on the host. Those products are not counted."""
+    if not state.learned or not (kind := int(state.progress.rate.adoption.kind)):
+        return state
+    hessian = setup.hessian(state)
+    measurer = Measurer(
+        control=control,
+        hessian=hessian,
+        multiply=_multiplier(control, hessian, None),
+        grows=False,
+        affordable=NEVER,
+        ahead=NEVER,
+        kept=kept,
+        exhaustive=False,
+    )
+    return state.replace(learned=BY_KIND[kind].restore(measurer, state.learned))
 
 
 def _multiplier(control: Control, hessian: HessianOperator, gradient: Any) -> Operator:
@@ -148,10 +180,13 @@ def assess(setup: Setup, state: State, *, price: int, adds_memory: bool) -> Outl
     current = in_use & (rate.drift < _DRIFT) & (type(setup.domain) is Domain)
     # Memory needs no measuring, so it is tried first and alone.
     ready = setup.method.learns & ((adoption.memory != 0) | (not adds_memory))
+    least = jnp.sqrt(rate.least_g_g / vectors.size(state.x)) / state.scale
+    excess = least / tolerances.threshold(setup, state.progress, state.value)
     return Outlook(
         measures=ready & (products >= usual) & ~regressed & (doubtful | ~current),
         # A candidate may cost as much as the run has so far, so at worst it doubles the cost.
-        affordable=jnp.minimum(state.njev // price, products - 1 - trial_pcg.STEPS),
+        affordable=jnp.minimum(state.njev // price, products - usual),
+        ahead=jnp.fmax(rate.gradients_left(excess), state.njev),
         in_use=in_use,
         doubtful=doubtful,
         regressed=regressed,
@@ -182,12 +217,13 @@ def decide(
         confirmed=outlook.measures & outlook.doubtful & ~outcome.won,
     )
     wait = jnp.maximum(njev - state.njev, (njev - adoption.njev) // _WAIT_SHARE).clip(_LEAST_WAIT)
+    wait = jnp.maximum(wait, outcome.passes)
     later = _AFTER_NONE * jnp.minimum(njev, NEVER // _AFTER_NONE)
     # Plain CG may have beaten only a stale measurement, so that change too is soon reviewed.
     adapt_at = jnp.where(changed & ~outlook.regressed, njev + wait, later)
     rate = rate._replace(
         total_decrease=jnp.where(outlook.in_use, rate.total_decrease, 0),
-        drift=jnp.where(changed, 0, rate.drift),
+        drift=jnp.where(outcome.postponed, jnp.inf, jnp.where(changed, 0, rate.drift)),
         adoption=adoption,
         slow=adoption.confirmed,  # A preconditioner that has held its own is measured at once.
     )

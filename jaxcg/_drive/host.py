@@ -18,6 +18,7 @@ from jaxcg._base.checks import NEVER
 from jaxcg._base.status import Status
 from jaxcg._curvature.operator import PRICE
 from jaxcg._drive import auto, memory_plan
+from jaxcg._drive.adapt import restored
 from jaxcg._drive.job import Job
 from jaxcg._drive.processes import agree, spans_processes
 from jaxcg._drive.programs import OnHost
@@ -63,7 +64,8 @@ class HostRun(Schedule):
         super().__init__(OnHost(job.programs), job.setup, grows=grows)
         if not isinstance(state.nit, np.generic):  # It has come from a traced call.
             state = self.control.call(_copy, state)
-        self.state = memory_plan.trimmed(job.setup, state) if grows else state
+        state = memory_plan.trimmed(job.setup, state) if grows else state
+        self.state = restored(self.control, job.setup, state, self.kept)
         self.pause = state.nit + 1 if on_step else np.int32(last)
         self._last, self._deadline, self._on_step = last, deadline, on_step
         self._donates = job.donates

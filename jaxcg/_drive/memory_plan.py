@@ -72,6 +72,7 @@ class MemoryPlan(NamedTuple):
             spare=max(budget.size - quasi_newton.peak_bytes(x, memory), 0),
             width=budget.width,
             frugal=frugal,
+            objective=objective if budget is ON_HOST else None,
         )
         return cls(tuple(candidate.plan(x, offer) for candidate in CANDIDATES), memory)
 

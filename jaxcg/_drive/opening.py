@@ -18,6 +18,7 @@ from jaxcg._iteration import history as histories
 from jaxcg._iteration.progress import Probe, Progress
 from jaxcg._iteration.setup import Limits, Setup
 from jaxcg._iteration.state import COUNTERS, Estimate, Phase, Signature, State, initial_state
+from jaxcg._precondition.learned.candidates import NO_PARTS, traceable
 from jaxcg._problem.objective import Evaluation
 from jaxcg.rules._describe import describe
 
@@ -41,6 +42,8 @@ def resume(job: Job, x: Vector, state: Any, *, on_host: bool) -> tuple[Job, Stat
     bounds = {"bounds": dict(wanted)["bounds"]}  # they may come and go
     check_signature("state", tuple((dict(state.signature) | bounds).items()), wanted)
     state = state.replace(signature=wanted)
+    if state.learned and not on_host:
+        state = state.replace(learned=NO_PARTS | traceable(state.learned))
     length = job.history_length
     if length and not is_traced(state.nit):
         length += int(state.nit)

@@ -29,6 +29,7 @@ class Schedule:
     setup: Setup
     pause: Any = NEVER  # the count of steps at which to pause
     grows: bool = False  # the state is given each part that it adopts, and so changes structure
+    kept: dict[str, Any] = dataclasses.field(default_factory=dict)  # by the candidates
 
     def is_due(self, state: State) -> Any:
         return unfinished(self.setup, state, self.pause)
@@ -76,7 +77,15 @@ class Schedule:
         if self.grows:
             plan = MemoryPlan.within(memory_plan.ON_HOST, self.setup, state.x, frugal=False)
         gradient = functools.partial(self.gradient, state)
-        return adapt(self.control, self.setup, state, plan, gradient=gradient, grows=self.grows)
+        return adapt(
+            self.control,
+            self.setup,
+            state,
+            plan,
+            gradient=gradient,
+            grows=self.grows,
+            kept=self.kept,
+        )
 
     def check(self, state: State) -> State:
         return checking.run_check(self.control, self.setup, state, self.products)

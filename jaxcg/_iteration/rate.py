@@ -108,6 +108,9 @@ class ConvergenceRate(NamedTuple):
             & (jnp.log(excess) > jnp.maximum(_WORTH, tiny * _TINY_RUN - njev) * rate),
         )
 
+    def gradients_left(self, excess: jax.Array) -> jax.Array:
+        return jnp.log(excess) / self.of_gradient
+
     def after_adapting(
         self, njev: jax.Array, adapt_at: jax.Array, *, restart: jax.Array
     ) -> "ConvergenceRate":

@@ -134,7 +134,7 @@ class _Reader:
         return self._fixed(v)
 
     def _fixed(self, v: Any) -> Hashable:
-        if _is_literal(v):
+        if _jax.is_literal(v):
             return v.aval, self.parameter(np.asarray(v.val, v.aval.dtype))
         return self._numbers[v]
 
@@ -239,12 +239,8 @@ def _is_inexact(aval: Any) -> bool:
     return bool(jax.dtypes.issubdtype(aval.dtype, np.inexact))
 
 
-def _is_literal(atom: Any) -> bool:
-    return isinstance(atom, _jax.Literal)
-
-
 def _is_data(atom: Any) -> bool:
-    return _is_literal(atom) and (bool(atom.aval.shape) or _is_inexact(atom.aval))
+    return _jax.is_literal(atom) and (bool(atom.aval.shape) or _is_inexact(atom.aval))
 
 
 def _map_operands(

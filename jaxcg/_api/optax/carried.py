@@ -13,7 +13,7 @@ from jaxcg._iteration.setup import Setup
 from jaxcg._iteration.state import State, initial_state
 from jaxcg._precondition.bfgs import DenseBFGS
 from jaxcg._precondition.lbfgs import CompactLBFGS
-from jaxcg._precondition.learned.candidates import NO_PARTS
+from jaxcg._precondition.learned.candidates import NO_PARTS, traceable
 from jaxcg._precondition.quasi_newton import Pairs
 
 
@@ -21,7 +21,7 @@ def pack(model: Any, core: State, old: Carried | None = None) -> Carried:
     """The `old` state gives the scalars' dtypes, and any room that the solver has not used."""
     pairs, parts = core.preconditioner or (old and old.pair_parts), core.learned
     if parts:
-        parts = {name: part or (old and old.learned_parts[name]) for name, part in parts.items()}
+        parts = {k: v or (old and old.learned_parts[k]) for k, v in traceable(parts).items()}
         parts["kind"] = core.progress.rate.adoption.kind + 0
     rest = _finite(scalars(core), old and old.other_leaves)
     carried = Carried.pack(model, d=core.direction.d, g=core.g, x=pairs and core.x, rest=rest)
@@ -49,7 +49,7 @@ def unpack(setup: Setup, carried: Carried, x: Vector, value_dtype: Any) -> State
         g=flat(carried.last_gradient),
         direction=core.direction._replace(d=flat(carried.last_direction)),
         preconditioner=pairs_in(carried),
-        learned=parts and {name: parts[name] for name in NO_PARTS},
+        learned=parts and NO_PARTS | traceable(parts),
     )
 
 

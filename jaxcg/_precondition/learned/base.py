@@ -23,6 +23,7 @@ class Offer(NamedTuple):
     spare: float  # the part of it that quasi-Newton memory has left
     width: int  # of the widest band
     frugal: bool  # whatever is planned is compiled, used or not
+    objective: Any = None  # only in a bare call, where shapes may depend on the data
 
 
 class Found(NamedTuple):
@@ -34,6 +35,8 @@ class Found(NamedTuple):
     promise: Any = np.int32(1)  # the factor by which its first few steps understate its gain
     bandwidth: Any = np.int32(0)  # of the Hessian; 0 if it has not been measured
     products: Any = np.int32(0)
+    passes: Any = np.int32(0)  # that would take as long as its work on the host did
+    postponed: Any = np.False_  # a better candidate awaits a longer run
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -45,6 +48,8 @@ class Measurer:
     multiply: Operator
     grows: bool  # a part is allocated now, to any size within its plan
     affordable: Any  # products that a candidate may ask for beyond its usual few
+    ahead: Any  # the gradients that the run is expected to need yet
+    kept: dict[str, Any]  # what each candidate holds on the host, until the call ends
     exhaustive: Any  # a stop was refused for bad scaling, so each variable must get its scale
 
     def run(
@@ -71,6 +76,7 @@ class Candidate(Protocol):
     name: str  # as `result.method` gives it
     kind: int  # as a state holds it; optax's are saved, so a number is never reused
     part: str
+    on_host: bool = False  # it is applied by a callback, so no traced or saved optax state has it
 
     def plan(self, x: Vector, offer: Offer) -> Hashable:
         """The static sizes of its part, or None if it cannot apply."""
@@ -87,6 +93,10 @@ class Candidate(Protocol):
 
     def learn(self, measurer: Measurer, found: Found, plan: Any) -> Found:
         """Measure the Hessian, and replace what has been `found` if this kind promises more."""
+
+    def restore(self, measurer: Measurer, parts: Parts) -> Parts:
+        """Build again what it `kept`, for a run that is continued."""
+        return parts
 
     def apply(self, parts: Parts, v: Vector) -> Vector: ...
 

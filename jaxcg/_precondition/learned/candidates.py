@@ -14,12 +14,18 @@ from jaxcg._precondition.learned.banded import Banded
 from jaxcg._precondition.learned.base import Candidate, Parts
 from jaxcg._precondition.learned.diagonal import Diagonal
 from jaxcg._precondition.learned.multilevel import Multilevel
+from jaxcg._precondition.learned.sparse.candidate import Sparse
 
 DIAGONAL = Diagonal()
 # They are tried in this order, so one that can be ruled out cheaply comes first.
-CANDIDATES: tuple[Candidate, ...] = (Banded(), DIAGONAL, Multilevel())
+CANDIDATES: tuple[Candidate, ...] = (Banded(), Sparse(), DIAGONAL, Multilevel())
 BY_KIND = {candidate.kind: candidate for candidate in CANDIDATES}
 NO_PARTS: Parts = dict.fromkeys(candidate.part for candidate in CANDIDATES)
+
+
+def traceable(parts: Parts) -> Parts:
+    """Less those that need the host."""
+    return {c.part: parts[c.part] for c in CANDIDATES if not c.on_host}
 
 
 def used_by(kind: int, parts: Parts | None) -> Parts | None:

@@ -1,0 +1,1 @@
+"""The sparse Hessian of a sum over elements, edges or observations, as a preconditioner."""
