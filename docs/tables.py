@@ -15,6 +15,8 @@ from bench.hard import report as hard
 from bench.papers import __main__ as papers
 from bench.peers import LABELS, PEERS, SMALL
 from bench.pinned import __main__ as pinned
+from bench.sparse import __main__ as sparse_main
+from bench.sparse import report as sparse
 from bench.speed import summary as speed
 from bench.stops import __main__ as stops
 from bench.store import RESULTS, Record, Store
@@ -27,6 +29,7 @@ PAGES = ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))
 _KEYS = {
     "speed": ("section", "problem", "dtype", "n"),
     "hard": ("section", "problem", "side"),
+    "sparse": sparse_main.KEY,
     "units": ("section", "problem", "dtype"),
     "stops": stops.KEY,
     "domains": ("section", "problem", "n"),
@@ -128,6 +131,8 @@ def make(name: str) -> str:
             return cutest.TABLES[section]()
         case ["hard"]:
             return hard.render(_saved("hard"))
+        case ["sparse"]:
+            return sparse.render(_saved("sparse"))
         case ["units"]:
             return units.render(_saved("units"))
         case ["stops"]:

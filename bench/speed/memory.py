@@ -64,7 +64,7 @@ def _held(name: str, n: int) -> Record:
     task = task._replace(gtol=1e-30, max_gradients=_GRADIENTS)
     own = _compiled_bytes(objective.value_and_gradient, task.x0, *task.args) - task.x0.nbytes
     jax.block_until_ready(solve(task._replace(max_gradients=2)))
-    peaks, _ = _peaks(lambda: solve(task))
+    peaks, _ = peaks_during(lambda: solve(task))
     if name not in peers.HOST_PEERS:
         peaks["compiled"] = _compiled_bytes(
             lambda x0, args: solve(task._replace(x0=x0, args=args)).x, task.x0, task.args
@@ -81,7 +81,9 @@ def _huge(name: str, n: int) -> Record:
     own = _compiled_bytes(jax.value_and_grad(fun), x0) - x0.nbytes
     keywords = peers.ours.parse(name)
     jax.block_until_ready(jaxcg.minimize(fun, x0, maxiter=1, **keywords))
-    peaks, (seconds, result) = _peaks(lambda: timed(lambda: jaxcg.minimize(fun, x0, **keywords)))
+    peaks, (seconds, result) = peaks_during(
+        lambda: timed(lambda: jaxcg.minimize(fun, x0, **keywords))
+    )
     return _in_vectors(peaks, own, x0.nbytes) | {
         "peak_bytes": _status("VmHWM"),
         "seconds": seconds,
@@ -98,7 +100,7 @@ def _in_vectors(peaks: dict[str, int], own: int, vector: int) -> Record:
     return held | {"objective": own / vector}
 
 
-def _peaks(call: Callable[[], Any]) -> tuple[dict[str, int], Any]:
+def peaks_during(call: Callable[[], Any]) -> tuple[dict[str, int], Any]:
     """By how many bytes the process, and an accelerator if there is one, grow during a call."""
     gc.collect()
     device = jax.devices()[0]

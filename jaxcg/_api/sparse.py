@@ -1,20 +1,23 @@
 """A preconditioner from the sparse Hessian at one point."""
 
 import math
+import weakref
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxcg._base import checks, modes, vectors
 from jaxcg._curvature.operator import HessianOperator
 from jaxcg._drive.programs import OnHost, programs_for
+from jaxcg._precondition.learned.sparse import callback
 from jaxcg._precondition.learned.sparse.candidate import is_supported
 from jaxcg._precondition.learned.sparse.layout import DeclinedError
 from jaxcg._problem.domains.base import Domain
 from jaxcg._problem.objective import stage_objective
-from jaxcg._problem.pytrees import split
+from jaxcg._problem.pytrees import Layout, split
 
 
 @modes.shielded
@@ -43,19 +46,11 @@ def sparse_preconditioner(
     Raises:
         ValueError: if no sparse Hessian is found, or it would pass the budget of 4 GB.
     """
-    from jaxcg._precondition.learned.sparse.inverse import Inverse  # It loads SciPy.
+    from jaxcg._precondition.learned.sparse.elements import leaves  # These load SciPy.
+    from jaxcg._precondition.learned.sparse.inverse import Inverse
 
-    layout, unknowns, frozen = split(x)
-    objective = stage_objective(
-        fun, args, jac=jac, has_aux=has_aux, layout=layout, x=unknowns, frozen=frozen
-    )
-    if checks.is_tracing((objective, unknowns)):
-        raise TypeError(
-            "sparse_preconditioner reads the values of x and args, so it cannot be built inside "
-            "jit, vmap or grad. Build it outside, and use it inside."
-        )
-    eps = vectors.epsilon((*unknowns, jax.ShapeDtypeStruct((), objective.value_dtype)))
-    hessian = HessianOperator(objective=objective, domain=Domain(), x=unknowns, g=unknowns, eps=eps)
+    layout, hessian = hessian_at(fun, x, args, jac=jac, has_aux=has_aux)
+    objective, unknowns = hessian.objective, hessian.x
     try:
         if not is_supported(unknowns):
             raise DeclinedError("x must be real, in float32 or float64, and on one device")
@@ -68,16 +63,32 @@ def sparse_preconditioner(
             f"No sparse preconditioner can be built for this objective: {error}. "
             "jaxcg.diagonal_preconditioner works for any."
         ) from None
-    solve = inverse.solve
-
-    def on_host(v: Any) -> np.ndarray:
-        return solve(np.asarray(v, float)).astype(v.dtype)
+    weights = tuple(map(jnp.asarray, leaves(inverse.weights, unknowns)))
+    # The inverse lives as long as this array, which the caller's traced programs also hold.
+    ticket = jnp.asarray([callback.ticket_for(inverse)])
+    weakref.finalize(ticket, id, inverse)
 
     def precondition(g: Any, x: Any) -> Any:
-        v = layout.take("The gradient", g, unknowns)
-        joined = vectors.join(v)
-        kind = jax.ShapeDtypeStruct(joined.shape, joined.dtype)
-        solved = jax.pure_callback(on_host, kind, joined, vmap_method="sequential")
-        return layout.build_sparse(vectors.split_like(solved, v))
+        v = layout.take("The gradient", g, weights)
+        return layout.build_sparse(callback.solve(ticket, weights, v))
 
     return precondition
+
+
+def hessian_at(
+    fun: Callable[..., Any], x: Any, args: Any, *, jac: Any = None, has_aux: bool = False
+) -> tuple[Layout, HessianOperator]:
+    layout, unknowns, frozen = split(x)
+    objective = stage_objective(
+        fun, args, jac=jac, has_aux=has_aux, layout=layout, x=unknowns, frozen=frozen
+    )
+    if checks.is_tracing((objective, unknowns)):
+        raise TypeError(
+            "sparse_preconditioner reads the values of x and args, so it cannot be built inside "
+            "jit, vmap or grad. Build it outside, and use it inside."
+        )
+    eps = vectors.epsilon((*unknowns, jax.ShapeDtypeStruct((), objective.value_dtype)))
+    # With no bounds, the gradient is never read.
+    return layout, HessianOperator(
+        objective=objective, domain=Domain(), x=unknowns, g=unknowns, eps=eps
+    )

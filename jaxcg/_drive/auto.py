@@ -127,7 +127,7 @@ def adopted_kind(state: State) -> int | None:
 def adapted(setup: Setup, state: State, kind: int | None = None) -> Setup:
     """The setup of a run that has adopted its state's memory or learned preconditioner."""
     method, pairs = setup.method, state.preconditioner
-    learned: Preconditioner = Identity()
+    learned = setup.preconditioner.initial
     if state.learned:
         learned = Learned(
             state.progress.rate.adoption.kind if kind is None else kind, state.learned

@@ -20,6 +20,7 @@ from jaxcg._drive.schedule import Schedule
 from jaxcg._iteration.setup import Setup
 from jaxcg._iteration.state import Phase, State, initial_state
 from jaxcg._precondition import quasi_newton
+from jaxcg._precondition.given import Given, GivenFixed
 from jaxcg._precondition.learned.candidates import CANDIDATES
 from jaxcg._problem.inspection import gradient_flops
 from jaxcg._problem.pytrees import split
@@ -27,7 +28,12 @@ from jaxcg._problem.pytrees import split
 
 def setup_for(options: Options, params: Any, x: Vector, value_dtype: Any, **settled: Any) -> Setup:
     layout, _, _ = split(tree_like(params, x), promote=False)
-    return make_setup(options, layout=layout, x=x, value_dtype=value_dtype, fused=False, **settled)
+    setup = make_setup(options, layout=layout, x=x, value_dtype=value_dtype, fused=False, **settled)
+    # The saved state has no room for the last preconditioned gradient, so that is made again.
+    given = setup.preconditioner
+    return (
+        setup.replace(preconditioner=GivenFixed(given.function)) if type(given) is Given else setup
+    )
 
 
 def initial(options: Options, params: Any, x: Vector) -> Carried:

@@ -66,7 +66,7 @@ def optimizer(
     learning_rate: Any = None,
     line_search: Any = None,
     memory: int | None = None,
-    preconditioner: str | bool | None = None,
+    preconditioner: Callable[[Any, Any], Any] | str | bool | None = None,
     max_step: Any = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Nonlinear CG as an optax optimizer, in place of `optax.lbfgs()`.
@@ -84,7 +84,7 @@ def optimizer(
 
     Args:
         rule, line_search, memory, max_step: as for `minimize`.
-        preconditioner: "auto" or False, as for `minimize`. It is learned from `value_fn`.
+        preconditioner: as for `minimize`. One that is learned is learned from `value_fn`.
         learning_rate: a number or a schedule, to do without a search and without `value_fn`. The
             step is then `learning_rate * -g.d / d.d` (Hu and Wan 2013), and "auto" is a rule of
             their family.
@@ -104,11 +104,6 @@ def optimizer(
         searches.get(line_search)
 
     check_learning(preconditioner)
-    if callable(preconditioner):
-        raise TypeError(
-            'optimizer takes preconditioner="auto" or False. For one of your own, chain it before '
-            "the optimizer, or use jaxcg.minimize."
-        )
     options = Options(
         rule=rule,
         line_search=line_search,

@@ -4,9 +4,7 @@ The state holds only the point of measurement, from which a continued run builds
 """
 
 import dataclasses
-import itertools
 import logging
-import weakref
 from typing import Any, NamedTuple
 
 import jax
@@ -18,16 +16,13 @@ from jaxcg._base.vectors import Vector
 from jaxcg._curvature.operator import HessianOperator
 from jaxcg._precondition.learned.base import Candidate, Found, Measurer, Offer, Parts
 from jaxcg._precondition.learned.grids import Grid
+from jaxcg._precondition.learned.sparse import callback
 from jaxcg._precondition.learned.sparse.cut import cut_of
 from jaxcg._problem.inspection import calls_back, gradient_flops
 
 # These are tuned on the sparse set, in the units of work of inverse.py.
 _OPENING, _OPENING_FOR_ENTRY = 2e7, 1000  # to find and order a Hessian, and for each entry of Z
 _PASS_FOR_UNKNOWN = 20  # the solver's own
-
-# A program finds its inverse by a number, so that another inverse compiles nothing.
-_inverses: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
-_tickets = itertools.count(1)
 
 
 class Measured(NamedTuple):
@@ -74,12 +69,7 @@ class Sparse(Candidate):
         return parts | {self.part: found.parts[self.part]}
 
     def apply(self, parts: Parts, v: Vector) -> Vector:
-        joined = vectors.join(v)
-        kind = jax.ShapeDtypeStruct(joined.shape, joined.dtype)
-        solved = jax.pure_callback(_solve, kind, parts[self.part].ticket, joined)
-        # Only the diagonal is left if the inverse could not be built again.
-        scaled = vectors.times(parts["weights"], v)
-        return vectors.select(jnp.isnan(solved[0]), scaled, vectors.split_like(solved, v))
+        return callback.solve(parts[self.part].ticket, parts["weights"], v)
 
     def _measured(self, measurer: Measurer, found: Found, each: float) -> Found:
         """`each` is the work of a plain pass. Whatever goes wrong, the run goes on without this."""
@@ -99,11 +89,10 @@ class Sparse(Candidate):
         found = found._replace(products=found.products + np.int32(own.elements.products - before))
         if not done:
             return found._replace(postponed=np.bool_(kept[self.name] is not None))
-        _inverses[ticket := next(_tickets)] = own
+        at = at._replace(ticket=callback.ticket_for(own))
         weights = tuple(map(vectors.placed_like, elements.leaves(own.weights, free), free))
         return found._replace(
-            parts=found.parts
-            | {"weights": weights, self.part: at._replace(ticket=np.int32(ticket))},
+            parts=found.parts | {"weights": weights, self.part: at},
             kind=np.int32(self.kind),
             exact=np.True_,
             passes=np.int32(min(own.work / (each + own.work_to_apply), 2**20)),
@@ -119,11 +108,3 @@ def _point(hessian: HessianOperator) -> tuple[Measured, Vector]:
     x, g = jax.tree.map(jnp.copy, (hessian.x, hessian.g))
     free = hessian.unheld(tuple(map(jnp.ones_like, g)))
     return Measured(x, g, hessian.scale, jnp.int32(0)), free
-
-
-def _solve(ticket: Any, v: Any) -> np.ndarray:
-    inverse, v = _inverses.get(int(ticket)), np.asarray(v)
-    with np.errstate(all="ignore"):
-        return (
-            inverse.solve(v.astype(float)).astype(v.dtype) if inverse else np.full_like(v, np.nan)
-        )

@@ -36,6 +36,12 @@ class Group(NamedTuple):
     jacobian: Any  # of all their variables, element after element
     blocks: np.ndarray  # (elements, width, width)
 
+    def incidence(self) -> Any:
+        """A row for each element, which marks the variables that it reads."""
+        jacobian, (count, width, _) = self.jacobian, self.blocks.shape
+        rows = np.ones(jacobian.nnz, bool), jacobian.indices, jacobian.indptr[::width]
+        return sparse.csr_array(rows, (count, jacobian.shape[1]), copy=True)
+
 
 class Elements:
     """The elements of one objective. It keeps what does not change from point to point."""
@@ -58,9 +64,7 @@ class Elements:
                 return None
             blocks, misfit = self._blocks(hessian, merges)
             if misfit <= _MISFIT:
-                return [
-                    Group(*pair) for pair in zip(jacobians, blocks, strict=True) if pair[1].any()
-                ]
+                return list(itertools.chain(*map(_independent, jacobians, blocks)))
             self._layouts, self._jacobians = self._layouts[1:], []
         raise DeclinedError("its terms couple more than the variables that they gather")
 
@@ -100,7 +104,7 @@ class Elements:
             _, first = np.unique(keys, return_index=True)
             kept = np.sort(first[columns.any(0)[first]])
             if len(kept) < width:
-                jacobian = jacobian[(np.arange(count)[:, None] * width + kept).ravel()]
+                jacobian = _columns(jacobian, count, kept)
             yield jacobian, (keys[:, None] == keys[kept]).astype(moved.dtype)
 
     def _blocks(
@@ -202,6 +206,22 @@ def _jacobians(moved: Callable[[np.ndarray], Any], hessian: HessianOperator, per
         return sparse.csr_array((values, places), (len(rows), len(index)), dtype=float)
 
     return list(map(matrix, plain, *found))
+
+
+def _independent(jacobian: Any, blocks: np.ndarray) -> Iterator[Group]:
+    """Unrelated terms share a group if they are as many, and would then fill the factor."""
+    (count, width, _), coupled = blocks.shape, blocks.any(0)
+    labels = csgraph.connected_components(coupled, directed=False)[1] if width else np.empty(0)
+    for label in np.unique(labels[coupled.any(0)]):
+        if len(own := np.flatnonzero(labels == label)) == width:
+            yield Group(jacobian, blocks)
+        else:
+            yield Group(_columns(jacobian, count, own), blocks[:, own[:, None], own])
+
+
+def _columns(jacobian: Any, count: int, kept: np.ndarray) -> Any:
+    """Only these variables of each of `count` elements."""
+    return jacobian[(np.arange(count)[:, None] * (jacobian.shape[0] // count) + kept).ravel()]
 
 
 def _finite(array: np.ndarray) -> np.ndarray:
