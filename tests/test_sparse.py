@@ -268,14 +268,14 @@ print([name for name in ("pyamg", "pymetis", "scipy.sparse") if name in sys.modu
 
 
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs Linux")
-def test_the_callback_needs_no_second_core():
+def test_the_callback_needs_no_second_core_and_no_global_setting():
     code = """
 import os
 os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
 import jax, jaxcg
 from bench.sparse import problems
-jax.config.update("jax_enable_x64", True)
-result = jaxcg.minimize(*problems.film(40_000))
+with jax.enable_x64(True):
+    result = jaxcg.minimize(*problems.film(40_000))
 print(result.success, result.method.split()[-1])
 """
     assert run(code) == "True sparse"

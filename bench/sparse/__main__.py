@@ -25,14 +25,12 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     return parse_sections(parser, argv, SECTIONS)
 
 
-def measure(section: str, options: argparse.Namespace, store: Store) -> Iterator[Record]:
+def measure(section: str, options: argparse.Namespace) -> Iterator[Record]:
     sizes = options.sizes or ([2000] if options.quick else [10**4, 10**5, 10**6])
     for n in sizes:
         for name in options.only or (_LARGEST if n >= 10**6 else problems.BY_NAME):
             if section == "race":
-                smaller = [r for k, r in store.records().items() if k[:2] == (section, name)]
-                known = [run.fastest(r["rivals"]) for r in smaller if r["n"] < n]
-                yield run.race(name, n, known[:1] or run.RIVALS)
+                yield run.race(name, n)
             elif section == "stop" and n == sizes[0]:
                 yield run.default_stop(name, n)
             elif section == "cost" and (n > sizes[0] or len(sizes) == 1):
@@ -44,7 +42,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     store = Store(options.results / "sparse.jsonl", key=KEY)
     for section in [] if options.report else options.sections or SECTIONS:
         with jax.enable_x64(True):
-            for record in measure(section, options, store):
+            for record in measure(section, options):
                 store.append({"section": section, **record})
                 print(section, record["problem"], record["n"], file=sys.stderr)
     print(report.render(store.records().values()))

@@ -1,6 +1,5 @@
 """Newton's method with jaxcg's own factor. It is given the elements and the ordering for free."""
 
-import math
 import time
 from typing import Any
 
@@ -21,7 +20,7 @@ _FORCING, _MOST_CYCLES = 1e-2, 100  # of the linear CG that stands in for a fact
 def inverse_at_start(objective: Objective, task: Task) -> tuple[Inverse, HessianOperator]:
     hessian = hessian_at(objective.value, task.x0, task.args)[1]
     inverse = Inverse(OnHost(programs_for(hessian.objective)))
-    inverse.measure(hessian, np.ones(task.x0.size, bool), math.inf)
+    inverse.measure(hessian, np.ones(task.x0.size, bool))
     return inverse, hessian
 
 
@@ -34,7 +33,7 @@ def timed(objective: Objective, task: Task) -> tuple[float, Outcome]:
         return jax.jvp(lambda x: objective.gradient(x, *args), (x,), (v.reshape(x.shape),))[1]
 
     def step_from(x: Any, g: np.ndarray) -> np.ndarray:
-        inverse.measure(hessian.replace(x=(x,)), np.ones(x.size, bool), math.inf)
+        inverse.measure(hessian.replace(x=(x,)), np.ones(x.size, bool))
         if inverse.analysis and inverse.analysis.order is not None:
             return -inverse.solve(g)
         times = (lambda v: np.array(product(x, v, task.args)).ravel(), inverse.solve)

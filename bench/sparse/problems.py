@@ -11,7 +11,7 @@ from scipy.spatial import Delaunay, KDTree
 from bench.peers import Objective, Task
 
 _REDUCTION = 1e-6  # of the gradient's max norm, as on the hard set
-_MAX_GRADIENTS = 20_000
+_MAX_GRADIENTS = 50_000
 
 
 class Problem(NamedTuple):

@@ -6,7 +6,6 @@ from collections.abc import Iterable
 
 from bench.peers import LABELS
 from bench.sparse.problems import BY_NAME, HELD_OUT
-from bench.sparse.run import fastest
 from bench.store import Record
 from bench.tables import cell, geometric_mean, table
 
@@ -22,7 +21,7 @@ def render(records: Iterable[Record]) -> str:
 
 def speed_up(record: Record) -> float | None:
     """A peer that has not finished gives a lower bound. Our own failure gives none."""
-    ours, theirs = record["solvers"]["auto"], record["rivals"][fastest(record["rivals"])]
+    ours, theirs = record["solvers"]["auto"], record["solvers"]["peer"]
     return theirs["seconds"] / ours["seconds"] if ours["solved"] else None
 
 
@@ -40,10 +39,10 @@ def _race(records: list[Record]) -> str:
     rows, shares = [], []
     for record in records:
         ours, without, newton = (record["solvers"][k] for k in ("auto", "without", "newton"))
-        rival, name = fastest(record["rivals"]), record["problem"]
+        peer, name = record["solvers"]["peer"], record["problem"]
         row = [name + " (held out)" * (name in HELD_OUT), record["unknowns"]]
         row += [ours["gradients"] if ours["solved"] else "unsolved", ours["seconds"]]
-        row += [ours["first_seconds"], LABELS[rival], _ratio(record["rivals"][rival], ours)]
+        row += [ours["first_seconds"], LABELS[peer["name"]], _ratio(peer, ours)]
         rows.append([*row, _ratio(without, ours), _ratio(newton, ours)])
         if ours["solved"] and newton["solved"]:
             shares.append(ours["seconds"] / newton["seconds"])

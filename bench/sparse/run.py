@@ -5,7 +5,6 @@ import json
 import os
 import subprocess
 import sys
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -24,8 +23,9 @@ from bench.store import Record
 from jaxcg._precondition.learned.sparse.candidate import Sparse
 
 RIVALS = ("cg_descent", "cg_descent_0", "scipy_lbfgsb", "optax_lbfgs")
-_BEHIND, _LONGEST = 20, 300.0  # a peer is cut off at so many times our time, or so many seconds
-_BEHIND_WITHOUT = 2  # and jaxcg without the sparse Hessian at so many times
+_BEHIND, _LONGEST = 25, 300.0  # a peer is cut off at so many times our time, or so many seconds
+_BEHIND_WITHOUT = 1.5  # and jaxcg without the sparse Hessian at so many times
+_HEAT_SIZE, _SAMPLE_GRADIENTS = 1000, 20
 
 
 def _entry(objective: Objective, task: Task, seconds: float, outcome: peers.Outcome) -> Record:
@@ -33,29 +33,44 @@ def _entry(objective: Objective, task: Task, seconds: float, outcome: peers.Outc
     return {"solved": verdict.solved, "f": verdict.f, "seconds": seconds, **counts(outcome)}
 
 
-def _rival(name: str, objective: Objective, task: Task, limit: float) -> Record:
-    """The peers on the host need a flat x."""
+def _flat(objective: Objective, task: Task) -> tuple[Objective, Task]:
+    """As the peers on the host need it."""
     shape = task.x0.shape
-    objective = Objective(lambda x, *args, fun=objective.value: fun(x.reshape(shape), *args))
-    solve, task = peers.build(name, objective), task._replace(x0=task.x0.ravel())
-    if name in peers.HOST_PEERS:
-        solve(task._replace(max_gradients=1))
-        seconds, outcome = timed(solve, task._replace(max_seconds=limit))
+    flat = Objective(lambda x, *args: objective.value(x.reshape(shape), *args))
+    return flat, task._replace(x0=task.x0.ravel())
+
+
+@functools.cache
+def _heat(name: str) -> dict[str, float]:
+    """Each peer's gradients at a small size. One that fails there is charged twice the limit."""
+    objective, task = _flat(*problems.load(name, _HEAT_SIZE))
+    outcomes = {rival: peers.build(rival, objective)(task) for rival in RIVALS}
+    return {
+        rival: int(o.gradients)
+        if peers.judge(objective, task, o).solved
+        else 2 * task.max_gradients
+        for rival, o in outcomes.items()
+    }
+
+
+def _rival(name: str, objective: Objective, task: Task, limit: float) -> Record:
+    """The peer whose gradients in the heat would take least time at this size."""
+    objective, task = _flat(objective, task)
+    solves = {rival: peers.build(rival, objective) for rival in RIVALS}
+
+    def expected(rival: str) -> float:
+        solves[rival](task._replace(max_gradients=1))  # This compiles it.
+        seconds, found = timed(solves[rival], task._replace(max_gradients=_SAMPLE_GRADIENTS))
+        return seconds / int(found.gradients) * _heat(name)[rival]
+
+    if (rival := min(RIVALS, key=expected)) in peers.HOST_PEERS:
+        seconds, outcome = timed(solves[rival], task._replace(max_seconds=limit))
     else:
-        _, seconds, outcome = run_compiled(solve, task, limit)
-    return _entry(objective, task, seconds, outcome) | {"cut_off": seconds >= limit}
+        _, seconds, outcome = run_compiled(solves[rival], task, limit)
+    return _entry(objective, task, seconds, outcome) | {"name": rival}
 
 
-def fastest(rivals: Record) -> str:
-    """Of those that finish, or else the one that got lowest."""
-    return min(rivals, key=lambda r: (not rivals[r]["solved"], _rank(rivals[r])))
-
-
-def _rank(entry: Record) -> float:
-    return entry["seconds"] if entry["solved"] else entry["f"]
-
-
-def race(name: str, n: int, rivals: Sequence[str]) -> Record:
+def race(name: str, n: int) -> Record:
     objective, task = problems.load(name, n)
     solve = peers.build("auto", objective)
     first, _ = timed(solve, task)
@@ -67,12 +82,9 @@ def race(name: str, n: int, rivals: Sequence[str]) -> Record:
         limited = peers.build("auto", objective, max_time=_BEHIND_WITHOUT * ours["seconds"])
         record["without"] = _entry(objective, task, *timed(limited, task))
 
-    limit, theirs = min(_BEHIND * ours["seconds"], _LONGEST), {}
-    for rival in rivals:
-        entry = theirs[rival] = _rival(rival, objective, task, limit)
-        limit = entry["seconds"] if entry["solved"] else limit
+    record["peer"] = _rival(name, objective, task, min(_BEHIND * ours["seconds"], _LONGEST))
     jax.clear_caches()
-    return {"problem": name, "n": n, "unknowns": task.x0.size, "solvers": record, "rivals": theirs}
+    return {"problem": name, "n": n, "unknowns": task.x0.size, "solvers": record}
 
 
 def default_stop(name: str, n: int) -> Record:

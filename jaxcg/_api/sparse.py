@@ -1,6 +1,5 @@
 """A preconditioner from the sparse Hessian at one point."""
 
-import math
 import weakref
 from collections.abc import Callable
 from typing import Any
@@ -57,7 +56,7 @@ def sparse_preconditioner(
         if not hessian.is_exact:
             raise DeclinedError("its gradient has no forward derivative")
         inverse = Inverse(OnHost(programs_for(objective)))
-        inverse.measure(hessian, np.ones(vectors.size(unknowns), bool), math.inf)
+        inverse.measure(hessian, np.ones(vectors.size(unknowns), bool))
     except DeclinedError as error:
         raise ValueError(
             f"No sparse preconditioner can be built for this objective: {error}. "

@@ -27,15 +27,18 @@ def ticket_for(inverse: Any) -> np.int32:
 def solve(ticket: Any, weights: Vector, v: Vector) -> Vector:
     """If the inverse is gone, only its diagonal `weights` are applied."""
     joined = vectors.join(v)
-    kind = jax.ShapeDtypeStruct(joined.shape, joined.dtype)
-    solved = jax.pure_callback(_on_host, kind, ticket, joined, vmap_method="sequential")
+    # The callback's thread knows nothing of `jax.enable_x64`, and JAX would round a float64 there.
+    words = jax.lax.bitcast_convert_type(joined, np.uint32)
+    kind = jax.ShapeDtypeStruct(words.shape, words.dtype)
+    words = jax.pure_callback(_on_host, kind, ticket, words, vmap_method="sequential")
+    solved = jax.lax.bitcast_convert_type(words, joined.dtype)
     scaled = vectors.times(weights, v)
     return vectors.select(jnp.isnan(solved[0]), scaled, vectors.split_like(solved, v))
 
 
-def _on_host(ticket: Any, v: Any) -> np.ndarray:
-    inverse, v = _inverses.get(np.asarray(ticket).item()), np.asarray(v)
-    if inverse is None:
-        return np.full_like(v, np.nan)
+def _on_host(ticket: Any, words: Any) -> np.ndarray:
+    inverse = _inverses.get(np.asarray(ticket).item())
+    v = np.asarray(words).ravel().view(np.float32 if words.ndim == 1 else np.float64)
     with np.errstate(all="ignore"):
-        return inverse.solve(v.astype(float)).astype(v.dtype)
+        solved = np.full_like(v, np.nan) if inverse is None else inverse.solve(v.astype(float))
+        return solved.astype(v.dtype).view(np.uint32).reshape(words.shape)

@@ -21,7 +21,7 @@ from jaxcg._precondition.learned.sparse.cut import cut_of
 from jaxcg._problem.inspection import calls_back, gradient_flops
 
 # These are tuned on the sparse set, in the units of work of inverse.py.
-_OPENING, _OPENING_FOR_ENTRY = 2e7, 1000  # to find and order a Hessian, and for each entry of Z
+_OPENING, _OPENING_FOR_ENTRY = 2e7, 2500  # to find and order a Hessian, and for each entry of Z
 _PASS_FOR_UNKNOWN = 20  # the solver's own
 
 
@@ -65,7 +65,7 @@ class Sparse(Candidate):
     def restore(self, measurer: Measurer, parts: Parts) -> Parts:
         at: Measured = parts[self.part]
         hessian = measurer.hessian.replace(x=at.x, g=at.g, scale=at.scale)
-        found = self._measured(dataclasses.replace(measurer, hessian=hessian), Found(parts), 1)
+        found = self._measured(dataclasses.replace(measurer, hessian=hessian), Found(parts), np.inf)
         return parts | {self.part: found.parts[self.part]}
 
     def apply(self, parts: Parts, v: Vector) -> Vector:
@@ -80,9 +80,13 @@ class Sparse(Candidate):
         if self.name not in kept:
             kept[self.name] = inverse.Inverse(control)
         own = kept[self.name]
-        before = own.elements.products
+        before, most, ahead = (
+            own.elements.products,
+            float(measurer.affordable),
+            float(measurer.ahead),
+        )
         try:
-            done = own.measure(hessian, elements.flat(free) != 0, float(measurer.affordable))
+            done = own.measure(hessian, elements.flat(free) != 0, most, each * ahead)
         except Exception:
             logging.getLogger("jaxcg").info("The sparse Hessian was declined.", exc_info=True)
             kept[self.name], done = None, False

@@ -3,6 +3,7 @@
 All work is counted in nanoseconds of a typical core, by formulas and never by the clock.
 """
 
+from math import inf
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,9 +20,10 @@ from jaxcg._precondition.learned.sparse.layout import MOST_BYTES, DeclinedError
 _MATRIX_BYTES, _FACTOR_BYTES = 100, 48
 # Tuned on the sparse set.
 _FLOPS_FOR_ENTRY = 3000  # of a scalar problem's factor, beyond which multigrid is quicker
+_TYPICAL_BUILDS, _TYPICAL_STEPS = 2, 30
 _ROUNDING = 16  # units of the diagonal, which are added to it
 # Measured, as work: for an entry of a block, of the matrix, and of the factor in a solve.
-_ASSEMBLY, _FACTORING, _SOLVING = 100, 400, 5
+_ASSEMBLY, _FACTORING, _SOLVING = 60, 400, 5
 
 
 class Analysis(NamedTuple):
@@ -31,7 +33,13 @@ class Analysis(NamedTuple):
     order: np.ndarray | None  # None if the factor would be too large
     labels: np.ndarray  # of each variable's component
     entries: float  # of the factor
-    flops: float
+    work: float  # to make it, or the hierarchy that stands in for it
+    work_to_apply: float
+
+    @property
+    def forecast(self) -> float:
+        """The work until the run ends."""
+        return _TYPICAL_BUILDS * self.work + _TYPICAL_STEPS * self.work_to_apply
 
 
 class Inverse:
@@ -41,37 +49,49 @@ class Inverse:
         self.elements = Elements(control)
         self.analysis: Analysis | None = None
         self.weights = np.empty(0)  # the inverse of the diagonal
-        self.work = self.work_to_apply = 0.0
+        self.work = self.work_to_apply = 0.0  # of the last measurement
         self.solve: Solve = np.positive
 
-    def measure(self, hessian: HessianOperator, free: np.ndarray, most: float) -> bool:
-        """Only `free` variables are coupled. It returns False if `most` products are too few."""
+    def measure(
+        self, hessian: HessianOperator, free: np.ndarray, most: float = inf, budget: float = inf
+    ) -> bool:
+        """Only `free` variables are coupled.
+
+        It returns False if it needs over `most` products, or if the first inverse would take more
+        work than the `budget`.
+        """
+        budget = inf if self.work else budget
+        if self.analysis and self.analysis.forecast > budget:
+            return False
         if (groups := self.elements.measure(hessian, most)) is None:
+            return False
+        self.analysis = analysis = _analysed(groups, self.analysis)
+        if analysis.forecast > budget:
             return False
         self.solve = np.positive  # There may be no room for two.
         self.work = _ASSEMBLY * sum(group.blocks.size for group in groups)
-        solve, self.weights = self._inverted(groups, free, hessian.eps)
+        self.work_to_apply = analysis.work_to_apply
+        solve, self.weights = self._inverted(groups, analysis, free, hessian.eps)
         self.solve = _with_low_rank(solve, free[:, None] * self.elements.low_rank(hessian))
         if not np.isfinite(self.solve(np.ones(len(free)))).all():
             raise DeclinedError("its Hessian is not finite")
         return True
 
-    def _inverted(self, groups: list[Group], free: np.ndarray, eps: float) -> tuple[Solve, Any]:
+    def _inverted(
+        self, groups: list[Group], analysis: Analysis, free: np.ndarray, eps: float
+    ) -> tuple[Solve, Any]:
         """The Hessian's own inverse if that is positive, and else that of its mended blocks."""
-        self.analysis = analysis = _analysed(groups, self.analysis)
         if analysis.order is None:
             # Multigrid could not tell that a matrix is indefinite.
             matrix = _held(elements.assemble(groups, elements.positive), free)
-            self.work += multigrid.WORK * matrix.nnz
-            self.work_to_apply = multigrid.WORK_TO_APPLY * matrix.nnz
+            self.work += analysis.work
             return multigrid.cycle(matrix, analysis.labels, eps), 1 / matrix.diagonal()
-        self.work_to_apply = _SOLVING * analysis.entries
         for change in (np.asarray, elements.positive):
             matrix = elements.assemble(groups, change)
             if change is elements.positive or matrix.diagonal()[free].min(initial=0) >= 0:
                 matrix = _held(matrix, free)
                 solve, attempts = factored(matrix, analysis.order, _ROUNDING * eps)
-                self.work += attempts * (_FACTORING * matrix.nnz + analysis.flops / 2)
+                self.work += attempts * analysis.work
                 if solve:
                     return solve, 1 / matrix.diagonal()
         raise DeclinedError("its Hessian has no positive factor")
@@ -92,9 +112,12 @@ def _analysed(groups: list[Group], old: Analysis | None) -> Analysis:
     order, labels = fill.nested_dissection(pattern), elements.components(groups)
     entries, flops = fill.size_of_factor(pattern, order)
     # Multigrid needs more cycles, and dearer ones, where a node has several components.
-    quick = flops <= _FLOPS_FOR_ENTRY * pattern.nnz * multigrid.period(labels)
-    fits = quick and _FACTOR_BYTES * entries <= room
-    return Analysis(key, order if fits else None, labels, entries, flops)
+    count, size = multigrid.period(labels), pattern.nnz
+    if flops <= _FLOPS_FOR_ENTRY * size * count and _FACTOR_BYTES * entries <= room:
+        work = _FACTORING * size + flops / 2
+        return Analysis(key, order, labels, entries, work, _SOLVING * entries)
+    work = multigrid.WORK * size * count
+    return Analysis(key, None, labels, entries, work, multigrid.WORK_TO_APPLY * size)
 
 
 def _held(matrix: Any, free: np.ndarray) -> Any:
