@@ -23,7 +23,7 @@ from bench.store import Record
 from jaxcg._precondition.learned.sparse.candidate import Sparse
 
 RIVALS = ("cg_descent", "cg_descent_0", "scipy_lbfgsb", "optax_lbfgs")
-_BEHIND, _LONGEST = 25, 300.0  # a peer is cut off at so many times our time, or so many seconds
+_BEHIND, _LONGEST = 30, 240.0  # a peer is cut off at so many times our time, or so many seconds
 _BEHIND_WITHOUT = 1.5  # and jaxcg without the sparse Hessian at so many times
 _HEAT_SIZE, _SAMPLE_GRADIENTS = 1000, 20
 

@@ -54,7 +54,7 @@ class Elements:
 
     def measure(self, hessian: HessianOperator, most: float) -> list[Group] | None:
         """None if that would take over `most` products. A layout that does not fit is dropped."""
-        cut = _cut_at(hessian)
+        cut = cut_at(hessian)
         self._layouts = self._layouts or Layout.guesses(cut)
         last = self.products + most - cut.global_size
         while self._layouts:
@@ -70,7 +70,7 @@ class Elements:
 
     def low_rank(self, hessian: HessianOperator) -> np.ndarray:
         """The columns U of the positive part UU' of the curvature in the globals."""
-        count, columns = _cut_at(hessian).global_size, []
+        count, columns = cut_at(hessian).global_size, []
         if count:
             call = functools.partial(self._control.call, _through_globals, hessian)
             curvature = np.nan_to_num([np.asarray(call(unit)[0], float) for unit in np.eye(count)])
@@ -232,14 +232,14 @@ def _norm(arrays: Any) -> Any:
     return np.sqrt(sum(np.square(array, dtype=float).sum() for array in arrays))
 
 
-def _cut_at(hessian: HessianOperator) -> Cut:
+def cut_at(hessian: HessianOperator) -> Cut:
     if (cut := cut_of(hessian.objective, hessian.x)) is None:
         raise DeclinedError("it couples its variables densely, or does not read them")
     return cut
 
 
 def _opened(hessian: HessianOperator) -> tuple[Cut, dict[int, Any], list[jax.Array]]:
-    cut = _cut_at(hessian)
+    cut = cut_at(hessian)
     values = cut.tape.evaluate(hessian.objective, hessian.x)
     return cut, values, [values[slot] for slot in cut.globals]
 

@@ -18,6 +18,8 @@ from jaxcg._precondition.learned.sparse.layout import MOST_BYTES, DeclinedError
 
 # Measured, in bytes at the peak, for an entry of the matrix and for one of its factor.
 _MATRIX_BYTES, _FACTOR_BYTES = 100, 48
+# Derived, in bytes: for a pair of an element's variables, and for an entry of the term of low rank.
+_PATTERN_BYTES, _COLUMN_BYTES = 10, 32
 # Tuned on the sparse set.
 _FLOPS_FOR_ENTRY = 3000  # of a scalar problem's factor, beyond which multigrid is quicker
 _TYPICAL_BUILDS, _TYPICAL_STEPS = 2, 30
@@ -65,7 +67,8 @@ class Inverse:
             return False
         if (groups := self.elements.measure(hessian, most)) is None:
             return False
-        self.analysis = analysis = _analysed(groups, self.analysis)
+        room = MOST_BYTES - _COLUMN_BYTES * len(free) * elements.cut_at(hessian).global_size
+        self.analysis = analysis = _analysed(groups, self.analysis, room)
         if analysis.forecast > budget:
             return False
         self.solve = np.positive  # There may be no room for two.
@@ -97,7 +100,7 @@ class Inverse:
         raise DeclinedError("its Hessian has no positive factor")
 
 
-def _analysed(groups: list[Group], old: Analysis | None) -> Analysis:
+def _analysed(groups: list[Group], old: Analysis | None, room: float) -> Analysis:
     """It reads no values, so a continued run orders and rounds as the first would have."""
     if not groups:
         raise DeclinedError("it has no positive curvature at this point")
@@ -105,10 +108,10 @@ def _analysed(groups: list[Group], old: Analysis | None) -> Analysis:
     if old and old.key == key:
         return old
     incidence = sparse.vstack([group.incidence() for group in groups], format="csr")
+    room -= sum(group.blocks.nbytes for group in groups)
+    _check_room(room - _PATTERN_BYTES * np.square(np.diff(incidence.indptr), dtype=float).sum())
     pattern = incidence.T.tocsr() @ incidence + sparse.eye_array(incidence.shape[1], dtype=bool)
-    room = MOST_BYTES - sum(group.blocks.nbytes for group in groups) - _MATRIX_BYTES * pattern.nnz
-    if room < 0:
-        raise DeclinedError(f"its Hessian needs over {MOST_BYTES / 1e9:g} GB")
+    _check_room(room := room - _MATRIX_BYTES * pattern.nnz)
     order, labels = fill.nested_dissection(pattern), elements.components(groups)
     entries, flops = fill.size_of_factor(pattern, order)
     # Multigrid needs more cycles, and dearer ones, where a node has several components.
@@ -118,6 +121,11 @@ def _analysed(groups: list[Group], old: Analysis | None) -> Analysis:
         return Analysis(key, order, labels, entries, work, _SOLVING * entries)
     work = multigrid.WORK * size * count
     return Analysis(key, None, labels, entries, work, multigrid.WORK_TO_APPLY * size)
+
+
+def _check_room(left: float) -> None:
+    if left < 0:
+        raise DeclinedError(f"its Hessian needs over {MOST_BYTES / 1e9:g} GB")
 
 
 def _held(matrix: Any, free: np.ndarray) -> Any:
