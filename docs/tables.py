@@ -89,6 +89,11 @@ def _headlines() -> str:
             "each problem's fastest",
         ],
         [
+            "Meshes, graphs and observations",
+            f"at least {sparse.mean_speed_up(_saved('sparse', 'race'))} times as fast",
+            "each problem's fastest",
+        ],
+        [
             "Well-conditioned, a million variables",
             f"{double:.1f} times as fast, and {single:.1f} in float32",
             "each problem's fastest",

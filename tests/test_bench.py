@@ -15,6 +15,9 @@ from bench.domains import __main__ as domains
 from bench.gpu import __main__ as gpu
 from bench.hard import report as hard_report
 from bench.pinned import __main__ as pinned
+from bench.sparse import newton
+from bench.sparse import problems as sparse_problems
+from bench.sparse import report as sparse_report
 from bench.speed import cli, problems, race, ratios, report, timing
 from bench.store import RESULTS, Store
 from bench.tables import geometric_mean, table
@@ -158,6 +161,29 @@ def test_the_hard_report_bounds_a_peer_that_was_cut_off_and_leaves_out_one_that_
     text = hard_report.render([*records, race("hyperelastic", 8.0, True, False)])
     assert "| > 900 | > 50.0 | > 25.0 |" in text and "| 900 | 8.00 | 4.00 |" in text
     assert "over 2 of 3 problems is at least 10.0, and over those held out 4.00" in text
+
+
+def test_the_sparse_report_rounds_a_bound_down_and_leaves_out_our_failure():
+    def race(problem, seconds, solved, ours_solved=True):
+        ours = {"solved": ours_solved, "gradients": 100, "seconds": 2.0, "first_seconds": 5.0}
+        other = {"solved": solved, "seconds": seconds, "name": "scipy_lbfgsb"}
+        solvers = {"auto": ours, "peer": other, "without": other, "newton": ours | {"seconds": 1.0}}
+        return {"section": "race", "problem": problem, "n": 9, "unknowns": 9, "solvers": solvers}
+
+    records = [
+        race("film", 49.99, False),
+        race("bundle", 8.0, True),
+        race("beam", 1.0, True, False),
+    ]
+    text = sparse_report.render(records)
+    assert "| > 24.9 | > 24.9 | 0.500 |" in text and "| 4.00 | 4.00 | 0.500 |" in text
+    assert "2 of 3 that it solves, jaxcg is at least 9.9 times" in text and "2.00 times as" in text
+
+
+def test_the_sparse_benchmarks_newton_converges_quadratically():
+    objective, task = sparse_problems.load("film", 400)
+    _, outcome = newton.timed(objective, task)
+    assert peers.judge(objective, task, outcome).solved and outcome.iterations < 10
 
 
 def test_tables():

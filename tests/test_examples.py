@@ -19,6 +19,7 @@ SMALL = {
     "logistic_regression": "--samples 300",
     "map_fit": "",
     "own_rule": "--n 200",
+    "plate_with_hole": "--around 120",
     "skyrmion": "--side 48",
     "soft_discs": "--discs 256",
     "soap_film": "--side 100",

@@ -30,7 +30,8 @@ def _ratio(theirs: Record, ours: Record) -> str:
     return cell(ratio) if theirs["solved"] else f"> {math.floor(10 * ratio) / 10}"
 
 
-def _mean(records: Iterable[Record]) -> str:
+def mean_speed_up(records: Iterable[Record]) -> str:
+    """It is a lower bound, so it is rounded down."""
     mean = geometric_mean(filter(None, map(speed_up, records)))
     return cell(mean) if mean is None else str(math.floor(10 * mean) / 10)
 
@@ -50,11 +51,12 @@ def _race(records: list[Record]) -> str:
     header += ["Its time over ours", "jaxcg without it", "Newton"]
     solved = [r for r in records if r["solvers"]["auto"]["solved"]]
     median = statistics.median_high(r["solvers"]["auto"]["gradients"] for r in records)
+    held_out = [record for record in records if record["problem"] in HELD_OUT]
     return (
         f"{table(header, rows)}\n\n"
         f"Over the {len(solved)} of {len(records)} that it solves, jaxcg is at least "
-        f"{_mean(records)} times as fast as the peer, and "
-        f"{_mean(r for r in records if r['problem'] in HELD_OUT)} over those held out. It takes "
+        f"{mean_speed_up(records)} times as fast as the peer, and "
+        f"{mean_speed_up(held_out)} over those held out. It takes "
         f"{cell(geometric_mean(shares))} times as long as Newton's method, where both finish. "
         f"Those are geometric means. The median run takes {median:,} gradients."
     )
