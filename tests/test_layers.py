@@ -79,8 +79,10 @@ def test_one_file_holds_what_jax_does_not_promise_to_keep():
 
 def test_only_the_candidates_name_a_kind_of_learned_preconditioner():
     """The diagonal is the exception, since a refused stop leaves one."""
-    kinds = {"jaxcg._precondition.learned.banded", "jaxcg._precondition.learned.multilevel"}
-    parts = re.compile(r"[\"'](levels|factor|banded|multilevel)[\"']")
+    kinds = {
+        f"jaxcg._precondition.learned.{m}" for m in ("banded", "multilevel", "sparse.candidate")
+    }
+    parts = re.compile(r"[\"'](levels|factor|banded|multilevel|sparse|elements)[\"']")
     naming = {
         m
         for m, path in FILES.items()

@@ -25,7 +25,7 @@ N = CELLS.max() + 1
 WEIGHT = 10 ** RANDOM.uniform(-1, 2, len(A))
 TRUE = RANDOM.uniform(0.5, 1, N)
 X0, ARGS = np.zeros(N), (A, B, WEIGHT, TRUE)
-FEW = 300  # gradients; the lean solver takes several thousand
+FEW = 400  # gradients, of which 220 may come before it repays; the lean solver takes thousands
 
 
 def floating(u, a, b, weight, true):

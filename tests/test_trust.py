@@ -172,7 +172,9 @@ def test_a_peak_that_shrinks_to_a_spike_ends_promptly():
     for seed in range(12):
         y = 3 * np.exp(-((t - 20) ** 2) / 8) + 0.05 * np.random.default_rng(seed).normal(size=40)
         result = solve(np.float64, f, np.ones(3), t, y)
-        assert status(result) in (Status.CONVERGED, Status.NO_MINIMUM) and result.njev < 600
+        # Along the spike's ridge f changes by a few rounding units, so each of these is true.
+        assert status(result) in (Status.CONVERGED, Status.NO_MINIMUM, Status.PRECISION_LIMIT)
+        assert result.njev < 600 and result.grad_norm < 1e-4
 
 
 def test_a_straight_molecule_is_a_minimum_though_arccos_is_rough_there():

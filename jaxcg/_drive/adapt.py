@@ -180,7 +180,7 @@ def assess(setup: Setup, state: State, *, price: int, adds_memory: bool) -> Outl
     current = in_use & (rate.drift < _DRIFT) & (type(setup.domain) is Domain)
     # Memory needs no measuring, so it is tried first and alone.
     ready = setup.method.learns & ((adoption.memory != 0) | (not adds_memory))
-    least = jnp.sqrt(rate.least_g_g / vectors.size(state.x)) / state.scale
+    least = jnp.sqrt(rate.least_g_g / float(vectors.size(state.x))) / state.scale
     excess = least / tolerances.threshold(setup, state.progress, state.value)
     return Outlook(
         measures=ready & (products >= usual) & ~regressed & (doubtful | ~current),
