@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxcg
 from jaxcg._base import fusion
 from jaxcg._base.vectors import dots, maxima
+from jaxcg.line_search import StrongWolfe
 from tests.problems import LEAN, bowl, random_bowl
 
 
@@ -115,22 +116,46 @@ def test_an_objective_may_use_what_jax_expands_before_it_lowers():
     assert_allclose(result.x, 0.5)
 
 
-def test_an_accelerator_takes_the_same_steps_without_the_branch(monkeypatch):
+@pytest.fixture
+def as_on_a_gpu(monkeypatch):
+    def switch():
+        monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+        monkeypatch.setattr("jaxcg._problem.staging._cache", {})
+
+    return switch
+
+
+@pytest.mark.parametrize("options", [LEAN | {"gtol": 1e-6}, {"rule": "sdycg", "lower": 0.0}])
+def test_an_accelerator_takes_the_same_steps(options, as_on_a_gpu, monkeypatch):
+    monkeypatch.setattr("jaxcg._drive.auto._PLAIN_SEARCH", StrongWolfe(c2=0.4, probe=False))
     x0, args = random_bowl(0, n=80, condition=100)
-
-    def solve(x0):
-        return jaxcg.minimize(lambda *a: bowl(*a), x0, args, gtol=1e-6, **LEAN)
-
-    def branches():
-        return jax.jit(lambda x0: solve(x0).x).lower(x0).as_text().count("stablehlo.case")
-
-    usual, usual_branches = solve(x0), branches()
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    monkeypatch.setattr("jaxcg._problem.staging._cache", {})
-    assert branches() == usual_branches - 1
-    straight = solve(x0)
-    assert straight.success and straight.njev == usual.njev
+    usual = jaxcg.minimize(lambda *a: bowl(*a), x0, args, maxiter=10, **options)
+    as_on_a_gpu()
+    straight = jaxcg.minimize(lambda *a: bowl(*a), x0, args, maxiter=10, **options)
+    assert (straight.nit, straight.njev, straight.nfev) == (10, usual.njev, usual.nfev)
     assert_allclose(straight.x, usual.x, atol=1e-9)
+
+
+def test_an_accelerator_learns_and_stops_under_jit(as_on_a_gpu):
+    as_on_a_gpu()
+    curvature = jnp.geomspace(1e-4, 1, 500)
+    fun = lambda x: jnp.sum(curvature * jnp.cosh(x - 1))
+    result = jax.jit(lambda x: jaxcg.minimize(fun, x))(jnp.zeros(500))
+    assert result.success and result.njev < 300
+    assert_allclose(result.x, 1, atol=2e-5)
+
+
+def test_an_accelerator_waits_within_a_pass_only_if_that_repays(as_on_a_gpu):
+    def waits(n, **options):
+        solve = lambda x: jaxcg.minimize(lambda x: x @ x, x, gtol=1e-6, **LEAN, **options).x
+        text = jax.jit(solve).lower(jax.ShapeDtypeStruct((n,), jnp.float32)).as_text()
+        return np.array([text.count(f"stablehlo.{name}") for name in ("case", "while")])
+
+    named = {"line_search": StrongWolfe()}
+    usual, usual_named = waits(1000), waits(1000, **named)
+    as_on_a_gpu()
+    assert list(usual - waits(1000)) == [1, 1] and list(usual - waits(10**7)) == [0, 0]
+    assert list(usual_named - waits(1000, **named)) == [1, 0]  # The user has asked for probes.
 
 
 def test_a_bare_result_is_a_pytree_like_a_traced_one():

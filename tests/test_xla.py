@@ -4,6 +4,7 @@ What they save is held by the tests of vectors in test_auto.py and of collective
 test_sharding.py.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -38,3 +39,17 @@ def test_only_a_short_last_axis_of_many_rows_is_unrolled():
         False,
         False,
     ]
+
+
+def test_copied_scalars_keep_their_values_and_only_those_that_change_are_new(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    carry = jnp.int32(3), jnp.float32(np.nan), jnp.bool_(True), V
+
+    def trip(carry):
+        return xla.on_copied_scalars(lambda c: (c[0] + 1, c[1], ~c[2], c[3] * c[0]), carry)
+
+    np.testing.assert_equal(
+        jax.device_get(jax.jit(trip)(carry)), (4, np.nan, False, 3 * np.array(V))
+    )
+    jaxpr = jax.make_jaxpr(trip)(carry).jaxpr
+    assert [a is b for a, b in zip(jaxpr.invars, jaxpr.outvars, strict=True)] == [0, 1, 0, 0]

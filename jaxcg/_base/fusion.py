@@ -91,6 +91,12 @@ def together(scalars: Sequence[jax.Array]) -> Sequence[jax.Array]:
     return [v for group in groups for v in _as_reduction(lambda *_: [], group, [])]
 
 
+def is_joinable(kind: Any) -> bool:
+    """Whether a value of this type can be a result of a joined kernel."""
+    scalar = not getattr(kind, "shape", 1)
+    return scalar and getattr(kind.dtype, "kind", "k") in "bif" and kind.dtype.itemsize != 2
+
+
 def _fused(function: Callable[[], T]) -> T:
     """Trace it, run what involves vectors as it is, and run the rest within one reduction."""
     returned: list[Any] = []
@@ -190,13 +196,10 @@ def _variables(atoms: Sequence[Any]) -> list[Any]:
 
 def _is_scalar_arithmetic(equation: Any) -> bool:
     types = [v.aval for v in (*equation.invars, *equation.outvars)]
-    if equation.primitive.name not in _ARITHMETIC or any(getattr(t, "shape", 1) for t in types):
+    if equation.primitive.name not in _ARITHMETIC or not all(map(is_joinable, types)):
         return False
     inner = equation.params.get("jaxpr")
-    plain = inner is None or (not inner.consts and all(map(_is_scalar_arithmetic, inner.eqns)))
-    return plain and all(
-        getattr(t.dtype, "kind", "k") in "bif" and t.dtype.itemsize != 2 for t in types
-    )
+    return inner is None or (not inner.consts and all(map(_is_scalar_arithmetic, inner.eqns)))
 
 
 def _is_in_mesh(arrays: Sequence[Any]) -> bool:

@@ -1,13 +1,15 @@
 """Every work-around for XLA, each with its reason. tests/test_xla.py names their guards."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 
 from jaxcg import _jax
-from jaxcg._base import flow
+from jaxcg._base import flow, fusion
+
+T = TypeVar("T")
 
 _READ_IN_A_WAIT = 2**22  # derived: about what a terabyte a second delivers in 20 microseconds
 _SHORT = 6  # tuned on the time of a sphere's pass
@@ -32,6 +34,36 @@ def apart(v: Any) -> Any:
     return jax.lax.optimization_barrier(v)
 
 
+def is_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def repays_a_wait(entries: float) -> bool:
+    """Whether sparing so many is worth a branch, at which an accelerator waits for the host."""
+    return is_cpu() or entries > _READ_IN_A_WAIT
+
+
+def on_copied_scalars(body_fun: Callable[[T], T], carry: T) -> T:
+    """`body_fun(carry)` in a loop. On an accelerator one kernel first copies all of the scalars.
+
+    A joined kernel may not overwrite its own inputs, so XLA would launch a copy for each of them.
+    """
+    if is_cpu():
+        return body_fun(carry)
+    structure: Any
+    leaves, structure = jax.tree.flatten(carry)
+    places = [i for i, leaf in enumerate(leaves) if fusion.is_joinable(jax.typeof(leaf))]
+    copies = dict(zip(places, fusion.together([leaves[i] for i in places]), strict=True))
+    given = structure.unflatten(copies.get(i, leaf) for i, leaf in enumerate(leaves))
+    # A scalar that has not changed stays where it is.
+    return jax.tree.map(lambda a, b, new: a if new is b else new, carry, given, body_fun(given))
+
+
+def stored(v: Any) -> Any:
+    """`apart` on a CPU. An accelerator's kernel can store v and reduce it at once."""
+    return apart(v) if is_cpu() else v
+
+
 def in_own_computation(function: Callable[..., Any], *args: Any) -> Any:
     """As a branch that is always taken. Scheduling takes time as the square of one's kernels."""
 
@@ -47,8 +79,8 @@ def unfused(v: Any) -> Any:
 
 
 def switch(index: jax.Array, branches: Sequence[Callable[[], Any]], *, entries: int) -> Any:
-    """Each branch reads so many entries. An accelerator must wait for the host to choose one."""
-    if jax.default_backend() == "cpu" or entries > _READ_IN_A_WAIT:
+    """Each branch reads so many entries. If that is cheaper than a wait, all of them are run."""
+    if repays_a_wait(entries):
         return flow.switch(index, branches)
     return jax.tree.map(lambda *cases: jax.lax.select_n(index, *cases), *(b() for b in branches))
 

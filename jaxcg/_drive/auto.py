@@ -3,7 +3,7 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-from jaxcg._base import vectors
+from jaxcg._base import vectors, xla
 from jaxcg._base.vectors import Vector
 from jaxcg._iteration.setup import Method, Setup
 from jaxcg._iteration.state import State
@@ -89,6 +89,8 @@ def choose(
     )
     straight = isinstance(preconditioner, Fixed) and not memory and type(domain) is Domain
     flops = gradient_flops(objective)
+    work = flops + _PASS_FLOPS * vectors.size(x)
+    may_probe &= line_search is not None or xla.repays_a_wait(work / _PASS_FLOPS)
     learns = helps and plain if learn is None else learn and not inverts
     added = (
         quasi_newton.worthwhile(x, flops, quasi_newton.MOST_BYTES) if helps and open_memory else 0
@@ -107,7 +109,7 @@ def choose(
         # Each zero that an L1 run crosses restarts it, so a narrow valley may defeat its own steps.
         steps_when_slow=inverts or (isinstance(domain.flat, L1) and learns),
         takes_newton=(automatic and search.reads_values) or inverts or bool(learn),
-        tiny=flops + _PASS_FLOPS * vectors.size(x) < _TINY_PASS,
+        tiny=work < _TINY_PASS,
         own_search=line_search is None,
         max_trials=max_trials,
     )

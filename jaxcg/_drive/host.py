@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg._base import vectors
+from jaxcg._base import vectors, xla
 from jaxcg._base.checks import NEVER
 from jaxcg._base.status import Status
 from jaxcg._curvature.operator import PRICE
@@ -165,7 +165,7 @@ class HostRun(Schedule):
     def _gradients(self) -> int:
         """For the next program, by the time that the last one in this metric took."""
         seconds, each = float(_SECONDS), self._pass_seconds.get(_metric(self.state), math.inf)
-        if jax.default_backend() == "cpu":
+        if xla.is_cpu():
             seconds += _SECONDS_PER_GIGABYTE * vectors.nbytes(self.state.x) / 1e9
         left = (self._deadline - time.perf_counter()) / 2  # Half, since passes may slow down.
         count = min(seconds, _MOST_SECONDS, left) / max(each, 1e-9)

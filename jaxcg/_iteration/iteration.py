@@ -49,14 +49,15 @@ def loop(setup: Setup, state: State, pause: Any, gradients: Any) -> State:
         due = tolerances.unfinished(setup, state, pause) & state.is_in(*PASSES)
         return due & (state.njev - first < gradients)
 
-    return flow.while_loop(cond_fun, functools.partial(one_pass, setup), state)
+    body_fun = functools.partial(xla.on_copied_scalars, functools.partial(one_pass, setup))
+    return flow.while_loop(cond_fun, body_fun, state)
 
 
 def one_pass(setup: Setup, state: State) -> State:
     setup = setup.at(state, state.next_scale)
     state, point = ask(setup, state)
     found = setup.evaluate(point, state.next_scale, with_value=setup.method.reads_values)
-    return tell(setup, state, point, found._replace(g=xla.apart(found.g)))
+    return tell(setup, state, point, found._replace(g=xla.stored(found.g)))
 
 
 def ask(setup: Setup, state: State) -> tuple[State, Vector]:
