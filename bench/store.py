@@ -1,7 +1,7 @@
 """Benchmark results as JSON lines, safe to interrupt and to share between processes.
 
-A file starts with a header: the format version, the machine and the package versions. Each
-later line is one record, or a further header if a run was resumed in another environment. The
+A file starts with a header: the format version, the machine, the commit and the package versions.
+Each later line is one record, or a further header if a run was resumed in another environment. The
 last record with a given key wins, and a line torn by a kill is ignored.
 """
 
@@ -10,6 +10,7 @@ import fcntl
 import json
 import os
 import platform
+import subprocess
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from importlib import metadata
 from pathlib import Path
@@ -38,7 +39,19 @@ def environment() -> Record:
         "cores": os.cpu_count(),
         "device": jax.devices()[0].device_kind,
     }
-    return {"machine": machine, "versions": versions}
+    return {"machine": machine, "versions": versions, "commit": _commit()}
+
+
+def _commit() -> str | None:
+    """It ends in "+" if the package differs from it. A copy outside git has none."""
+
+    def git(*arguments: str) -> str:
+        command = "git", "-C", str(Path(__file__).parents[1]), *arguments
+        return subprocess.run(command, capture_output=True, text=True, check=True).stdout.strip()
+
+    with contextlib.suppress(OSError, subprocess.CalledProcessError):
+        return git("rev-parse", "--short", "HEAD") + "+" * bool(git("status", "-s", "jaxcg"))
+    return None
 
 
 def _cpu_name() -> str:

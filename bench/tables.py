@@ -21,6 +21,11 @@ def cell(value: Any) -> str:
     return f"{value:,}" if isinstance(value, int) else str(value)
 
 
+def lower_bound(value: float | None) -> str:
+    """Rounded down, to one decimal."""
+    return cell(value if value is None else f"{math.floor(10 * value) / 10:,}")
+
+
 def with_tables(page: str, make: Callable[[str], str]) -> str:
     """A page with `make(NAME)` between each `<!-- generated: NAME -->` and `<!-- end -->`."""
     return re.sub(

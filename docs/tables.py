@@ -10,6 +10,7 @@ from bench.constants import __main__ as constants
 from bench.cutest import summary as cutest
 from bench.domains import __main__ as domains
 from bench.gpu import cases as gpu_cases
+from bench.gpu import offline
 from bench.gpu import report as gpu
 from bench.hard import report as hard
 from bench.papers import __main__ as papers
@@ -20,7 +21,7 @@ from bench.sparse import report as sparse
 from bench.speed import summary as speed
 from bench.stops import __main__ as stops
 from bench.store import RESULTS, Record, Store
-from bench.tables import cell, geometric_mean, table, with_tables
+from bench.tables import cell, geometric_mean, lower_bound, table, with_tables
 from bench.units import __main__ as units
 from jaxcg.rules._table import TABLE, Entry
 
@@ -72,8 +73,11 @@ def _problems_solved(title: str, part: cutest.Part) -> list[str]:
 
 def _headlines() -> str:
     lead = geometric_mean(filter(None, (hard.speed_up(r)[1] for r in _saved("hard", "race"))))
-    double, single = (speed.mean_speed_up(_saved("speed", "large"), f"float{b}") for b in (64, 32))
-    draws = _saved("units", "random")
+    double, single = (speed.mean_speed_ups(_saved("speed", "large"), f"float{b}") for b in (64, 32))
+    draws, fits = _saved("units", "random"), _saved("units", "nist")
+
+    def certified(solver: str) -> list[int]:
+        return [sum(r["solvers"][solver][key] for r in fits) for key in ("reached", "false")]
 
     def share(solver: str, key: str) -> str:
         return (
@@ -85,7 +89,7 @@ def _headlines() -> str:
     rows = [
         [
             "Ill-conditioned, a million variables",
-            f"at least {lead:.0f} times as fast",
+            f"at least {lower_bound(lead)} times as fast",
             "each problem's fastest",
         ],
         [
@@ -95,13 +99,19 @@ def _headlines() -> str:
         ],
         [
             "Well-conditioned, a million variables",
-            f"{double:.1f} times as fast, and {single:.1f} in float32",
-            "each problem's fastest",
+            f"{double[0]:.1f} times as fast to one `gtol`, and {single[0]:.1f} in float32; "
+            f"{cell(double[2])} and {cell(single[2])} with our default stop",
+            "each problem's fastest, to that `gtol`",
         ],
         [
-            "Variables in random units",
+            "Variables in random units, from within 25% of the answer",
             f"right in {share('jaxcg', 'right')}",
             f"L-BFGS-B claims a wrong answer in {share('L-BFGS-B', 'false')}",
+        ],
+        [
+            f"NIST's {len(fits)} regressions in float32, from their own starts",
+            "right in {}, with {} false claims".format(*certified("jaxcg")),
+            "`least_squares` is right in {}, with {}".format(*certified("least_squares")),
         ],
         [
             "Valleys, saddles and flat directions",
@@ -150,6 +160,8 @@ def make(name: str) -> str:
             return domains.render(_saved("domains"))
         case ["paper", paper]:
             return papers.saved_claims(paper)
+        case ["gpu", "offline"]:
+            return offline.render(offline.store_in(RESULTS))
         case ["gpu"]:
             return gpu.render(gpu_cases.store_in(RESULTS))
     return {"rules": _rules, "headlines": _headlines}[name]()

@@ -2,6 +2,7 @@
 
 import collections
 import json
+import re
 import time
 
 import jax
@@ -13,14 +14,15 @@ from bench import peers
 from bench.cutest import problems as cutest
 from bench.domains import __main__ as domains
 from bench.gpu import __main__ as gpu
+from bench.gpu import hlo
 from bench.hard import report as hard_report
 from bench.pinned import __main__ as pinned
 from bench.sparse import newton
 from bench.sparse import problems as sparse_problems
 from bench.sparse import report as sparse_report
-from bench.speed import cli, problems, race, ratios, report, timing
+from bench.speed import cli, problems, race, ratios, report, summary, timing
 from bench.store import RESULTS, Store
-from bench.tables import geometric_mean, table
+from bench.tables import geometric_mean, lower_bound, table
 from examples import ginzburg_landau
 
 SQUARES = peers.Objective(lambda x: jnp.sum(x**2) / 2)
@@ -45,6 +47,8 @@ def test_store_keeps_the_newest_record_and_survives_a_torn_line(tmp_path):
     store.append({"name": "a", "cost": 3})
     assert {key: r["cost"] for key, r in store.records().items()} == {("a",): 3, ("b",): 2}
     assert "jax" in store.header()["versions"]
+    commit, in_git = store.header()["commit"], (RESULTS.parents[1] / ".git").exists()
+    assert re.fullmatch(r"[0-9a-f]{7,}\+?", commit) if in_git else commit is None
     store.discard(lambda record: record["name"] == "b")
     assert list(store.records()) == [("a",)]
 
@@ -142,7 +146,7 @@ def test_report_gives_the_mean_and_shows_what_it_leaves_out(tmp_path, capsys):
     cli.main(["--report", "--results", str(tmp_path)])
     text = capsys.readouterr().out
     assert "geometric mean of 4.00 and a least value of 2.00, over the 2 of 3" in text
-    assert "| 1.00 | > 8.00 | scipy_cg | >8.00 |" in text
+    assert "| 1.00 | > 8.00 | scipy_cg | > 8.0 |" in text
     assert "| failed | 1.00 | - | - |" in text
     assert report.render([]) == "No results are saved."
 
@@ -160,7 +164,7 @@ def test_the_hard_report_bounds_a_peer_that_was_cut_off_and_leaves_out_one_that_
     records = [race("surface", 50.0, False, True), race("track", 1.0, False, False)]
     text = hard_report.render([*records, race("hyperelastic", 8.0, True, False)])
     assert "| > 900 | > 50.0 | > 25.0 |" in text and "| 900 | 8.00 | 4.00 |" in text
-    assert "over 2 of 3 problems is at least 10.0, and over those held out 4.00" in text
+    assert "over 2 of 3 problems is at least 10.0, and over those held out 4.0" in text
 
 
 def test_the_sparse_report_rounds_a_bound_down_and_leaves_out_our_failure():
@@ -186,7 +190,23 @@ def test_the_sparse_benchmarks_newton_converges_quadratically():
     assert peers.judge(objective, task, outcome).solved and outcome.iterations < 10
 
 
+def test_the_speed_headline_leaves_out_the_ill_conditioned_problem_and_needs_all_the_others():
+    def record(problem, seconds, **more):
+        entries = {"auto": 1.0, "cg_descent": seconds}
+        solvers = {name: {"end": "solved", "seconds": time} for name, time in entries.items()}
+        return {"problem": problem, "dtype": "float64", "solvers": solvers, **more}
+
+    stop = {"share": 2.0, "success": True}
+    records = [
+        record("deblur", 2.0, evaluations_share=0.5, default_stop=stop),
+        record("logistic", 8.0, evaluations_share=0.5, default_stop=stop | {"success": False}),
+        record("ill_conditioned", 100.0),
+    ]
+    assert summary.mean_speed_ups(records, "float64") == [pytest.approx(4), pytest.approx(8), None]
+
+
 def test_tables():
+    assert [lower_bound(value) for value in (16.79, 1234.0, None)] == ["16.7", "1,234.0", "-"]
     assert table(["a", "b"], [[1234, None], [0.5, "x"]]).endswith("| 1,234 | - |\n| 0.500 | x |")
     assert geometric_mean([]) is None
 
@@ -229,6 +249,49 @@ def test_the_gpu_run_saves_no_figure_from_a_cpu(tmp_path, capsys):
     with pytest.raises(SystemExit):
         gpu.main(["--results", str(tmp_path)])
     assert "finds no GPU" in capsys.readouterr().err and not list(tmp_path.iterdir())
+
+
+PROGRAM = """
+%row (m: f32[10,100], i: s32[]) -> f32[100] {
+  %m = f32[10,100]{1,0} parameter(0)
+  %i = s32[] parameter(1)
+  ROOT %r = f32[100]{0} dynamic-slice(%m, %i), dynamic_slice_sizes={1,100}
+}
+%put (m: f32[10,100], v: f32[100]) -> f32[10,100] {
+  %m = f32[10,100]{1,0} parameter(0)
+  %v = f32[100]{0} parameter(1)
+  ROOT %u = f32[10,100]{1,0} dynamic-update-slice(%m, %v)
+}
+%test (s: (s32[])) -> pred[] {
+  %s = s32[] parameter(0)
+  ROOT %c = pred[] compare(%s, %s), direction=LT
+}
+%inner (s: (f32[10,100])) -> (f32[100]) {
+  ROOT %f = f32[100]{0} fusion(%m, %i), kind=kLoop, calls=%row
+}
+%nothing (s: ()) -> () {
+  ROOT %t = () tuple()
+}
+%pass (s: (f32[10,100])) -> (f32[10,100]) {
+  %f = f32[10,100]{1,0} fusion(%m, %v), kind=kLoop, calls=%put
+  %g = f32[10,100]{1,0} fusion(%f, %v), kind=kLoop, calls=%put
+  %a = () while(%s), condition=%test, body=%inner, backend_config={"known_trip_count":{"n":"3"}}
+  %b = () while(%s), condition=%test, body=%inner
+  ROOT %c = () conditional(%i), branch_computations={%inner, %nothing}
+}
+ENTRY %main (s: ()) -> () {
+  ROOT %w = () while(%s), condition=%test, body=%pass
+}
+"""
+
+
+def test_a_gpus_trip_counts_rows_tests_and_the_cheaper_branch():
+    updates, rows, tests = 2, 3 + 1, 2 + 1
+    assert hlo.Program(PROGRAM).trip() == (
+        updates + rows + tests,
+        tests + 1,
+        200 * updates + 201 * rows + 2 * tests,
+    )
 
 
 def test_a_family_is_held_out_whole_or_not_at_all():

@@ -7,7 +7,7 @@ from bench.hard.problems import BY_NAME, HELD_OUT
 from bench.hard.run import NAMED, PLOTTED
 from bench.peers import LABELS, LEAN
 from bench.store import Record
-from bench.tables import cell, geometric_mean, table
+from bench.tables import cell, geometric_mean, lower_bound, table
 
 
 def render(records: Iterable[Record]) -> str:
@@ -40,10 +40,11 @@ def _race(records: list[Record]) -> str:
     for record in records:
         (rival, ratio), ours = speed_up(record), record["solvers"]["auto"]
         theirs = record["solvers"][rival]
-        over = "" if theirs["solved"] else "> "
+        shown = cell if theirs["solved"] else lambda value: f"> {lower_bound(value)}"
+        gradients = "> " * (not theirs["solved"]) + cell(theirs["gradients"])
         row = [_name(record["problem"]), _gradients(ours), ours["seconds"], ours["first_seconds"]]
-        row += [LABELS[rival], over + cell(theirs["gradients"]), over + cell(theirs["seconds"])]
-        rows.append([*row, ratio and over + cell(ratio)])
+        row += [LABELS[rival], gradients, shown(theirs["seconds"])]
+        rows.append([*row, ratio and shown(ratio)])
         if ratio:
             ratios[record["problem"]] = ratio
     held_out = geometric_mean(ratio for name, ratio in ratios.items() if name in HELD_OUT)
@@ -51,7 +52,8 @@ def _race(records: list[Record]) -> str:
     return (
         f"{table([*header, 'Its seconds', 'Speed-up'], rows)}\n\n"
         f"The geometric mean over {len(ratios)} of {len(records)} problems is at least "
-        f"{cell(geometric_mean(ratios.values()))}, and over those held out {cell(held_out)}."
+        f"{lower_bound(geometric_mean(ratios.values()))}, and over those held out "
+        f"{lower_bound(held_out)}."
     )
 
 

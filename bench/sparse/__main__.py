@@ -12,8 +12,8 @@ from bench.store import Record, Store
 
 SECTIONS = ("race", "stop", "cost")
 KEY = ("section", "problem", "n")
-# A million unknowns take each solver minutes, so only the cheaper objectives are run there.
-_LARGEST = ("film", "poses", "labels", "network")
+# A million unknowns take each solver minutes, so only two cheap objectives are run there.
+_LARGEST = ("labels", "poses")
 
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:

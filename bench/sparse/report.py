@@ -1,13 +1,12 @@
 """Markdown tables from saved records."""
 
-import math
 import statistics
 from collections.abc import Iterable
 
 from bench.peers import LABELS
 from bench.sparse.problems import BY_NAME, HELD_OUT
 from bench.store import Record
-from bench.tables import cell, geometric_mean, table
+from bench.tables import cell, geometric_mean, lower_bound, table
 
 
 def render(records: Iterable[Record]) -> str:
@@ -27,13 +26,11 @@ def speed_up(record: Record) -> float | None:
 
 def _ratio(theirs: Record, ours: Record) -> str:
     ratio = theirs["seconds"] / ours["seconds"]
-    return cell(ratio) if theirs["solved"] else f"> {math.floor(10 * ratio) / 10}"
+    return cell(ratio) if theirs["solved"] else f"> {lower_bound(ratio)}"
 
 
 def mean_speed_up(records: Iterable[Record]) -> str:
-    """It is a lower bound, so it is rounded down."""
-    mean = geometric_mean(filter(None, map(speed_up, records)))
-    return cell(mean) if mean is None else str(math.floor(10 * mean) / 10)
+    return lower_bound(geometric_mean(filter(None, map(speed_up, records))))
 
 
 def _race(records: list[Record]) -> str:

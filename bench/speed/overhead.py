@@ -14,7 +14,7 @@ from bench.speed.settings import Settings
 from bench.speed.timing import interleaved
 from bench.store import Record
 
-_PASSES = 30  # of an axpy, or of the objective, in one timed loop
+PASSES = 30  # of an axpy, or of the objective, in one timed loop
 
 
 def overhead(settings: Settings) -> Iterator[Record]:
@@ -30,17 +30,17 @@ def measure(n: int, dtype: str, names: Sequence[str], allowance: float) -> Recor
         name: functools.partial(solvers.build_lean(name, objective, maxiter=steps), task)
         for name in names
     }
-    units = _unit_loops(objective, task)
+    units = unit_loops(objective, task)
     entries = {name: solvers.counts(call()) for name, call in calls.items()}
     seconds = interleaved(calls | units, allowance)
     return {
         **{"problem": "lean", "dtype": dtype, "n": n},
-        "units": {name: seconds[name] / _PASSES for name in units},
+        "units": {name: seconds[name] / PASSES for name in units},
         "solvers": {name: {**entries[name], "seconds": seconds[name]} for name in calls},
     }
 
 
-def _unit_loops(objective: peers.Objective, task: peers.Task) -> dict[str, Callable[[], Any]]:
+def unit_loops(objective: peers.Objective, task: peers.Task) -> dict[str, Callable[[], Any]]:
     """Warm, compiled loops of an axpy and of each kind of evaluation, all working in place."""
 
     def axpy(i: jax.Array, x: jax.Array, y: jax.Array, f: jax.Array, args: tuple) -> tuple:
@@ -58,7 +58,7 @@ def _unit_loops(objective: peers.Objective, task: peers.Task) -> dict[str, Calla
     def looped(body: Callable[..., tuple]) -> Callable[[], Any]:
         @functools.partial(jax.jit, donate_argnums=0)
         def loop(carry: tuple, args: tuple) -> tuple:
-            return jax.lax.fori_loop(0, _PASSES, lambda i, c: body(i, *c, args), carry)
+            return jax.lax.fori_loop(0, PASSES, lambda i, c: body(i, *c, args), carry)
 
         def call() -> tuple:
             nonlocal carry

@@ -115,6 +115,7 @@ def lean(n: int) -> Problem:
 
 
 LARGE = (dqdrtic, raydan2, rosenbrock, ill_conditioned, deblur, logistic, ginzburg_landau)
+WELL_CONDITIONED = tuple(make.__name__ for make in LARGE if make is not ill_conditioned)
 BY_NAME = {make.__name__: make for make in (*LARGE, non_negative, lean)}
 
 

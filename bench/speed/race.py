@@ -9,7 +9,7 @@ import numpy as np
 
 from bench import peers
 from bench.peers import Objective, Outcome, Solve, Task
-from bench.speed import problems, solvers
+from bench.speed import overhead, problems, ratios, solvers
 from bench.speed.settings import Settings
 from bench.speed.timing import interleaved, timed
 from bench.store import Record
@@ -27,7 +27,28 @@ def large(settings: Settings) -> Iterator[Record]:
         for name in settings.problems(make.__name__ for make in problems.LARGE):
             objective, task = problems.load(name, settings.n, dtype)
             entries = race(objective, task, settings.solvers or everyone, settings.allowance(2))
-            yield _record(name, task, entries)
+            record = _record(name, task, entries)
+            if "auto" in entries:
+                record |= _beside_ours(objective, task, entries["auto"], settings.allowance(2))
+            yield record
+
+
+def _beside_ours(objective: Objective, task: Task, ours: Record, allowance: float) -> Record:
+    """The times of its evaluations alone, and of the default stop, as shares of the run's."""
+    solve, units = solvers.build("auto", objective), overhead.unit_loops(objective, task)
+    calls = {
+        "gtol": functools.partial(solve, task),
+        "default": functools.partial(solve, task._replace(gtol=None)),
+    }
+    _, outcome = (call() for call in calls.values())  # This compiles them.
+    seconds = interleaved(calls | units, allowance)
+    evaluating = ratios.evaluating(ours, {name: seconds[name] / overhead.PASSES for name in units})
+    default = {"share": seconds["default"] / seconds["gtol"], "success": bool(outcome.claimed)}
+    jax.clear_caches()
+    return {
+        "evaluations_share": evaluating / seconds["gtol"],
+        "default_stop": default | solvers.counts(outcome),
+    }
 
 
 def bounds(settings: Settings) -> Iterator[Record]:

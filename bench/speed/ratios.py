@@ -5,12 +5,16 @@ from typing import NamedTuple
 
 from bench.peers import PEERS
 from bench.store import Record
+from bench.tables import cell, lower_bound
 
 
 class SpeedUp(NamedTuple):
     peer: str
     ratio: float
     at_least: bool  # that peer was cut off, so the true ratio is larger
+
+    def __str__(self) -> str:
+        return f"> {lower_bound(self.ratio)}" if self.at_least else cell(self.ratio)
 
 
 def speed_up(entries: Mapping[str, Record], ours: str = "auto") -> SpeedUp | None:
@@ -24,10 +28,14 @@ def speed_up(entries: Mapping[str, Record], ours: str = "auto") -> SpeedUp | Non
 
 
 def axpys_outside_objective(entry: Record, units: Mapping[str, float]) -> float:
-    """Per iteration. Every gradient comes with a value; the other values come alone."""
+    """For each iteration."""
+    return (entry["seconds"] - evaluating(entry, units)) / entry["iterations"] / units["axpy"]
+
+
+def evaluating(entry: Record, units: Mapping[str, float]) -> float:
+    """The seconds of a run's evaluations. Each gradient has a value, and the others come alone."""
     alone = max(entry["values"] - entry["gradients"], 0)
-    objective = entry["gradients"] * units["value_and_gradient"] + alone * units["value"]
-    return (entry["seconds"] - objective) / entry["iterations"] / units["axpy"]
+    return entry["gradients"] * units["value_and_gradient"] + alone * units["value"]
 
 
 def batch_rival(entries: Mapping[str, Record], ours: str = "auto") -> str | None:

@@ -44,9 +44,7 @@ def _race(records: Records) -> str:
         row += [_time(entries.get(name)) for name in names]
         best = ratios.speed_up(entries)
         found.setdefault(record["dtype"], []).append(best)
-        rows.append(
-            row + ([best.peer, ">" * best.at_least + cell(best.ratio)] if best else [None] * 2)
-        )
+        rows.append(row + ([best.peer, str(best)] if best else [None] * 2))
     means = []
     for dtype, results in found.items():
         if known := [best.ratio for best in results if best]:

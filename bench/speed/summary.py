@@ -6,42 +6,48 @@ from typing import Any
 from bench.peers import LABELS, LEAN
 from bench.speed import ratios
 from bench.speed.memory import BOUNDED
+from bench.speed.problems import WELL_CONDITIONED
 from bench.store import Record
 from bench.tables import cell, geometric_mean, table
 
 Records = list[Record]
 
 
-def mean_speed_up(records: Records, dtype: str) -> float | None:
-    found = (ratios.speed_up(r["solvers"]) for r in records if r["dtype"] == dtype)
-    return geometric_mean(best.ratio for best in found if best)
+def _speed_ups(record: Record) -> list[float | None]:
+    """With the shared `gtol`, if only our evaluations took time, and with our default stop."""
+    best, default = ratios.speed_up(record["solvers"]), record.get("default_stop", {})
+    shares = 1, record.get("evaluations_share"), default.get("success") and default["share"]
+    return [best.ratio / share if best and share else None for share in shares]
+
+
+def mean_speed_ups(records: Records, dtype: str) -> list[float | None]:
+    """Those three, over the well-conditioned problems. A mean with a problem missing is None."""
+    chosen = (r for r in records if r["dtype"] == dtype and r["problem"] in WELL_CONDITIONED)
+    columns = zip(*map(_speed_ups, chosen), strict=True)
+    return [geometric_mean(column) if all(column) else None for column in columns]
 
 
 def _lead(record: Record) -> list[str | None]:
     best = ratios.speed_up(record["solvers"])
-    return [LABELS[best.peer], "> " * best.at_least + cell(best.ratio)] if best else [None, None]
+    return [LABELS[best.peer], str(best)] if best else [None, None]
 
 
 def _large(records: Records) -> str:
-    by_case, rows = {(r["problem"], r["dtype"]): r for r in records}, []
-    for problem in dict.fromkeys(r["problem"] for r in records):
-        double, single = by_case[problem, "float64"], by_case[problem, "float32"]
-        ours = double["solvers"]["auto"]
-        shares = " and ".join(cell(_over_lean(record)) for record in (double, single))
-        rows.append(
-            [problem, ours["seconds"], ours["gradients"], *_lead(double), *_lead(single), shares]
-        )
-    double, single = (f"**{cell(mean_speed_up(records, d))}**" for d in ("float64", "float32"))
-    rows.append(["**geometric mean**", "", "", "", double, "", single, ""])
-    header = [
-        "float64",
-        "Seconds",
-        "Gradients",
-        "Fastest peer",
-        "Speed-up",
-        "float32: fastest peer",
-    ]
-    return table([*header, "Speed-up", "Time over the lean solver's, in each"], rows)
+    parts = []
+    for dtype in dict.fromkeys(r["dtype"] for r in records):
+        rows = []
+        for record in (r for r in records if r["dtype"] == dtype):
+            ours, default = record["solvers"]["auto"], record.get("default_stop", {})
+            row = [record["problem"], ours["seconds"], ours["gradients"], *_lead(record)]
+            rows.append(
+                [*row, *_speed_ups(record)[1:], default.get("gradients"), _over_lean(record)]
+            )
+        means = (f"**{cell(mean)}**" for mean in mean_speed_ups(records, dtype))
+        rows.append(["**mean, less ill_conditioned**", "", "", "", *means, "", ""])
+        header = [dtype, "Seconds", "Gradients", "Fastest peer", "Speed-up", "Its limit"]
+        header += ["Default stop: speed-up", "Gradients", "Time over the lean solver's"]
+        parts.append(table(header, rows))
+    return "\n\n".join(parts)
 
 
 def _over_lean(record: Record) -> float | None:

@@ -31,7 +31,13 @@ _REFUSED = {
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Outcome:
-    """What one rule achieved: a `Result` with its timings, and no vector other than `x`."""
+    """What one rule achieved: a `Result` with its timings, and no vector other than `x`.
+
+    Attributes:
+        status, success, message, x, fun, aux, grad_norm, nit, nfev, njev: as in `Result`.
+        seconds, compile_seconds: the time of the solve itself, and of compiling it.
+        history: a `History` of `nit + 1` entries.
+    """
 
     status: Status
     success: bool
@@ -45,7 +51,7 @@ class Outcome:
     message: str = dataclasses.field(repr=False)
     x: Any = dataclasses.field(repr=False)
     aux: Any = dataclasses.field(repr=False)
-    history: History = dataclasses.field(repr=False)  # nit + 1 entries
+    history: History = dataclasses.field(repr=False)
 
 
 @modes.shielded
@@ -75,9 +81,7 @@ def compare(
         **options: further keywords of `minimize`, the same for every rule.
 
     Returns:
-        For each label, best first, a record with a `Result`'s `x`, `fun`, `aux`, `status`,
-        `success`, `message`, `nit`, `nfev`, `njev` and `history`, and with `grad_norm`, `seconds`
-        and `compile_seconds`.
+        An `Outcome` for each label, best first.
     """
     for name, advice in _REFUSED.items():
         if options.get(name) is not None:

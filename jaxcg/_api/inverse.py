@@ -61,7 +61,10 @@ def inverse_hessian(
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class InverseHessian:
-    """A pytree. A complex number counts as two unknowns: its real part, then its imaginary one."""
+    """What `inverse_hessian` returns. It is a pytree.
+
+    A complex number counts as two unknowns: its real part, then its imaginary one.
+    """
 
     _objective: Objective
     _domain: Domain

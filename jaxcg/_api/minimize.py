@@ -79,7 +79,7 @@ def minimize(
             relative to the start, or to its rounding level, and the curvature must then show that
             no variable has far to go, whatever its units.
         gtol_rel: stop when that norm is at most this share of the starting one.
-        ftol: stop when a step changes f by at most this share of |f|.
+        ftol: stop when a step changes f by at most this share of `|f|`.
         xtol: stop when a step changes x by at most this share of its norm.
         norm: the order of those norms, 1 or more.
         maxiter: the most steps that this call takes; by default 10,000.

@@ -24,7 +24,9 @@ from jaxcg._problem.pytrees import Layout
 
 
 class Solver:
-    """Take steps one at a time. The arguments are those of `minimize`.
+    """Take steps one at a time. The arguments are those of `minimize`, but for the loop's own.
+
+    So it has no `callback`, `progress`, `max_time`, `state`, `checkpoint` or `checkpoint_every`.
 
     Each method returns a `Result`, whose status is `Status.RUNNING` until the run ends, and works
     inside `jit`, `vmap` and `scan`. The limits count from `init`. Outside those, `init` traces f

@@ -16,8 +16,13 @@ _GROWTH = 32  # derived: so that the loop is compiled for three lengths at most
 class History(NamedTuple):
     """Entry k describes the point after k steps; entry 0 is the start.
 
-    Entries past `result.nit` are NaN, or 0 for the counts. `step` led to the point; `theta` and
-    `beta` build the direction that leaves it; `nfev` and `njev` are running totals.
+    Entries past `result.nit` are NaN, or 0 for the counts.
+
+    Attributes:
+        fun, grad_norm: as in `Result`.
+        step: the multiple of the direction that led to the point.
+        theta, beta: the coefficients of the direction that leaves it.
+        nfev, njev: running totals.
     """
 
     fun: jax.Array

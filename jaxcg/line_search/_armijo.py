@@ -33,6 +33,7 @@ class Armijo(LineSearch):
     """The largest `initial * rho**j` with `f - f0 <= c1 * step * slope0` (Hu and Wan, eq. 9).
 
     With `approximate`, the slopes judge the decrease once changes of f are at rounding level.
+    The search fails after `max_trials` trials on one line.
     """
 
     c1: float = 1e-4

@@ -25,22 +25,31 @@ class Iterate(NamedTuple):
     `g` is the new gradient, `old_g` the one before, `d` the direction, `y = g - old_g` and
     `s = step * d`. With a preconditioner the products are in its metric. The compiler drops
     those that a rule does not read.
+
+    Attributes:
+        slope, old_slope: g.d, and old_g.d, which is negative.
+        change: f less the old f, or 0 where f is not evaluated.
+        noise: a change this small may be rounding error.
+        nit: the steps taken, this one included.
+        size: the number of real unknowns.
+        state: what the rule's `init`, or its last `Direction`, gave.
+        vectors: read them as `g`, `old_g` and `d`.
     """
 
     step: Any
-    old_slope: Any  # old_g.d, negative
-    slope: Any  # g.d
+    old_slope: Any
+    slope: Any
     g_g: Any
-    old_g_g: Any  # old_g.old_g
+    old_g_g: Any
     g_y: Any
     y_y: Any
     d_d: Any
-    change: Any = 0.0  # f - old f; 0 where f is not evaluated
-    noise: Any = 0.0  # a change this small may be rounding error
-    nit: Any = 1  # steps taken, this one included
-    size: Any = 1  # real unknowns
-    state: Any = None  # what the rule's `init`, or its last Direction, gave
-    vectors: tuple[Vector, Vector, Vector] | None = None  # read them as g, old_g and d
+    change: Any = 0.0
+    noise: Any = 0.0
+    nit: Any = 1
+    size: Any = 1
+    state: Any = None
+    vectors: tuple[Vector, Vector, Vector] | None = None
 
     @classmethod
     def from_vectors(cls, g: Any, old_g: Any, d: Any, step: Any = 1.0, **fields: Any) -> "Iterate":

@@ -9,7 +9,7 @@ _DSP_C = 0.5  # derived: any value above 1/4 gives descent, and Zhou and Ni name
 
 
 def sdycg(it: Iterate) -> Direction:
-    """Spectral Dai-Yuan rule (Zhou and Ni 2015, eqs. 13-14). Guarantees g.d <= -|g|^2.
+    """Spectral Dai-Yuan rule (Zhou and Ni 2015, eqs. 13-14). Guarantees `g.d <= -|g|^2`.
 
     It is not conjugate: after an exact search it uses half of Dai-Yuan's beta, relative to theta.
     """
@@ -24,12 +24,12 @@ def cddy(it: Iterate) -> Direction:
 
 
 def sfr(it: Iterate) -> Direction:
-    """Spectral Fletcher-Reeves. Keeps g.d / |g|^2 as it was, whatever the step."""
+    """Spectral Fletcher-Reeves. Keeps `g.d / |g|^2` as it was, whatever the step."""
     return Direction(theta=it.d_y / it.old_g_g, beta=fr(it).beta)
 
 
 def mfr(it: Iterate) -> Direction:
-    """Modified Fletcher-Reeves (Zhang, Zhou and Li 2006). Gives g.d = -|g|^2 for any step."""
+    """Modified Fletcher-Reeves (Zhang, Zhou and Li 2006). Gives `g.d = -|g|^2` for any step."""
     return Direction(theta=1 + it.slope / it.old_g_g, beta=fr(it).beta)
 
 

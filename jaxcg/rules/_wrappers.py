@@ -32,7 +32,7 @@ def hybrid(condition: Callable[[Iterate], Any], rule: Rule | str, otherwise: Rul
 
 
 def hu_wan(rule: Rule | str) -> Rule:
-    """Put any beta in Hu and Wan's (2013) family: g.d = -|g|^2 whatever the step.
+    """Put any beta in Hu and Wan's (2013) family: `g.d = -|g|^2` whatever the step.
 
     Beta is clipped to Fletcher-Reeves's in size (eq. 7), and theta then follows from eq. 6.
     """
@@ -50,7 +50,7 @@ def with_past(rule: Callable[[Iterate, Past], Any], depth: int = 2) -> Rule:
 
 
 def powell_restart(rule: Rule | str, threshold: float = 0.2) -> Rule:
-    """Restart when successive gradients overlap: |g.old_g| >= threshold * |g|^2."""
+    """Restart when successive gradients overlap: `|g.old_g| >= threshold * |g|^2`."""
     return combinators.PowellRestart(get(rule), threshold=checks.between("threshold", threshold, 0))
 
 
@@ -61,7 +61,7 @@ def periodic_restart(rule: Rule | str, period: int | None = None) -> Rule:
 
 
 def descent_restart(rule: Rule | str, least: float = 0.01) -> Rule:
-    """Restart unless the new direction has sufficient descent: g.d <= -least * |g|^2."""
+    """Restart unless the new direction has sufficient descent: `g.d <= -least * |g|^2`."""
     return combinators.DescentRestart(get(rule), least=checks.between("least", least, 0))
 
 

@@ -93,7 +93,7 @@ def scipy_method(
         preconditioner: "auto" or False, as for `jaxcg.minimize`. It is learned from differences of
             gradients, so by default only if there is a `jac`.
         max_evals, maxfun: the most calls of `fun`, those for finite differences included.
-        ftol: stop when a step lowers f by at most this share of max(|f|, 1).
+        ftol: stop when a step lowers f by at most this share of `max(|f|, 1)`.
         maxcor: L-BFGS-B's name for `memory`.
         maxls: the most trials on a line.
         gtol: stop when the projected gradient's norm is at most this; by default `tol`. Given
