@@ -89,4 +89,5 @@ def test_only_the_candidates_name_a_kind_of_learned_preconditioner():
         if imports(m) & kinds or parts.search(path.read_text("utf-8"))
     }
     assert "jaxcg._precondition.learned.candidates" in naming
-    assert [m for m in naming if ".learned." not in m and m.split(".")[1] != "line_search"] == []
+    outside = [m for m in naming if ".learned." not in m and m.split(".")[1] != "line_search"]
+    assert outside == ["jaxcg._api.sparse"]  # It builds that kind on request.

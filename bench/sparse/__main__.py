@@ -12,8 +12,8 @@ from bench.store import Record, Store
 
 SECTIONS = ("race", "stop", "cost")
 KEY = ("section", "problem", "n")
-# A million unknowns take each solver minutes, so only two cheap objectives are run there.
-_LARGEST = ("labels", "poses")
+# A million unknowns take each solver minutes, so only cheap objectives are run there.
+_RACED_AT_A_MILLION, _COSTED = ("labels",), ("labels", "poses")
 
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
@@ -28,7 +28,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
 def measure(section: str, options: argparse.Namespace) -> Iterator[Record]:
     sizes = options.sizes or ([2000] if options.quick else [10**4, 10**5, 10**6])
     for n in sizes:
-        for name in options.only or (_LARGEST if n >= 10**6 else problems.BY_NAME):
+        usual = _RACED_AT_A_MILLION if n >= 10**6 else problems.BY_NAME
+        for name in options.only or (_COSTED if section == "cost" else usual):
             if section == "race":
                 yield run.race(name, n)
             elif section == "stop" and n == sizes[0]:

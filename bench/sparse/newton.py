@@ -1,5 +1,6 @@
 """Newton's method with jaxcg's own factor. It is given the elements and the ordering for free."""
 
+import math
 import time
 from typing import Any
 
@@ -24,8 +25,8 @@ def inverse_at_start(objective: Objective, task: Task) -> tuple[Inverse, Hessian
     return inverse, hessian
 
 
-def timed(objective: Objective, task: Task) -> tuple[float, Outcome]:
-    """It factors at every step, and halves the step until f falls enough."""
+def timed(objective: Objective, task: Task, limit: float = math.inf) -> tuple[float, Outcome]:
+    """It factors at every step, and halves the step until f falls enough. `limit` is in seconds."""
     (inverse, hessian), x = inverse_at_start(objective, task), task.x0
 
     @jax.jit
@@ -45,7 +46,8 @@ def timed(objective: Objective, task: Task) -> tuple[float, Outcome]:
     started, values = time.perf_counter(), 0
     for steps in range(_MOST_STEPS + 1):
         f, g = (np.ravel(a) for a in objective.value_and_gradient(x, *task.args))
-        if (solved := abs(g).max() <= task.gtol) or steps == _MOST_STEPS:
+        late = time.perf_counter() - started > limit
+        if (solved := abs(g).max() <= task.gtol) or late or steps == _MOST_STEPS:
             break
         step = step_from(x, g)
         for _ in range(_HALVINGS):

@@ -25,6 +25,7 @@ from jaxcg._precondition.learned.sparse.candidate import Sparse
 RIVALS = ("cg_descent", "cg_descent_0", "scipy_lbfgsb", "optax_lbfgs")
 _BEHIND, _LONGEST = 30, 240.0  # a peer is cut off at so many times our time, or so many seconds
 _BEHIND_WITHOUT = 1.5  # and jaxcg without the sparse Hessian at so many times
+_LEAST_FOR_NEWTON = 45.0  # seconds; it has twice our time if that is more
 _HEAT_SIZE, _SAMPLE_GRADIENTS = 1000, 20
 
 
@@ -75,7 +76,8 @@ def race(name: str, n: int) -> Record:
     solve = peers.build("auto", objective)
     first, _ = timed(solve, task)
     ours = _entry(objective, task, *timed(solve, task)) | {"first_seconds": first}
-    record = {"auto": ours, "newton": _entry(objective, task, *newton.timed(objective, task))}
+    by_newton = newton.timed(objective, task, max(2 * ours["seconds"], _LEAST_FOR_NEWTON))
+    record = {"auto": ours, "newton": _entry(objective, task, *by_newton)}
 
     with mock.patch.object(Sparse, "plan", return_value=None):
         solve(task._replace(max_gradients=min(ours["gradients"], 200)))  # This compiles its parts.
