@@ -99,8 +99,7 @@ def _headlines() -> str:
         ],
         [
             "Well-conditioned, a million variables",
-            f"{double[0]:.1f} times as fast to one `gtol`, and {single[0]:.1f} in float32; "
-            f"{cell(double[2])} and {cell(single[2])} with our default stop",
+            f"{double[0]:.1f} times as fast to one `gtol`, and {single[0]:.1f} in float32",
             "each problem's fastest, to that `gtol`",
         ],
         [
