@@ -22,8 +22,8 @@ def cell(value: Any) -> str:
 
 
 def lower_bound(value: float | None) -> str:
-    """Rounded down, to one decimal."""
-    return cell(value if value is None else f"{math.floor(10 * value) / 10:,}")
+    """Rounded down, to one decimal. A mean that is a rounding error short of one keeps it."""
+    return cell(value if value is None else f"{math.floor(round(10 * value, 9)) / 10:,}")
 
 
 def with_tables(page: str, make: Callable[[str], str]) -> str:
