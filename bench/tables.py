@@ -26,6 +26,11 @@ def lower_bound(value: float | None) -> str:
     return cell(value if value is None else f"{math.floor(round(10 * value, 9)) / 10:,}")
 
 
+def measured(value: float, *, at_least: bool) -> str:
+    """A run that was cut off gives only a lower bound, which is marked."""
+    return f"> {lower_bound(value)}" if at_least else cell(value)
+
+
 def with_tables(page: str, make: Callable[[str], str]) -> str:
     """A page with `make(NAME)` between each `<!-- generated: NAME -->` and `<!-- end -->`."""
     return re.sub(

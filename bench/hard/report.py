@@ -1,5 +1,6 @@
 """Markdown tables and a plot from saved records."""
 
+import functools
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -7,7 +8,7 @@ from bench.hard.problems import BY_NAME, HELD_OUT
 from bench.hard.run import NAMED, PLOTTED
 from bench.peers import LABELS, LEAN
 from bench.store import Record
-from bench.tables import cell, geometric_mean, lower_bound, table
+from bench.tables import cell, geometric_mean, lower_bound, measured, table
 
 
 def render(records: Iterable[Record]) -> str:
@@ -40,7 +41,7 @@ def _race(records: list[Record]) -> str:
     for record in records:
         (rival, ratio), ours = speed_up(record), record["solvers"]["auto"]
         theirs = record["solvers"][rival]
-        shown = cell if theirs["solved"] else lambda value: f"> {lower_bound(value)}"
+        shown = functools.partial(measured, at_least=not theirs["solved"])
         gradients = "> " * (not theirs["solved"]) + cell(theirs["gradients"])
         row = [_name(record["problem"]), _gradients(ours), ours["seconds"], ours["first_seconds"]]
         row += [LABELS[rival], gradients, shown(theirs["seconds"])]

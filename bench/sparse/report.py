@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from bench.peers import LABELS
 from bench.sparse.problems import BY_NAME, HELD_OUT
 from bench.store import Record
-from bench.tables import cell, geometric_mean, lower_bound, table
+from bench.tables import cell, geometric_mean, lower_bound, measured, table
 
 
 def render(records: Iterable[Record]) -> str:
@@ -25,8 +25,7 @@ def speed_up(record: Record) -> float | None:
 
 
 def _ratio(theirs: Record, ours: Record) -> str:
-    ratio = theirs["seconds"] / ours["seconds"]
-    return cell(ratio) if theirs["solved"] else f"> {lower_bound(ratio)}"
+    return measured(theirs["seconds"] / ours["seconds"], at_least=not theirs["solved"])
 
 
 def mean_speed_up(records: Iterable[Record]) -> str:

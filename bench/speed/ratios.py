@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from bench.peers import PEERS
 from bench.store import Record
-from bench.tables import cell, lower_bound
+from bench.tables import measured
 
 
 class SpeedUp(NamedTuple):
@@ -14,7 +14,7 @@ class SpeedUp(NamedTuple):
     at_least: bool  # that peer was cut off, so the true ratio is larger
 
     def __str__(self) -> str:
-        return f"> {lower_bound(self.ratio)}" if self.at_least else cell(self.ratio)
+        return measured(self.ratio, at_least=self.at_least)
 
 
 def speed_up(entries: Mapping[str, Record], ours: str = "auto") -> SpeedUp | None:
