@@ -164,7 +164,7 @@ def test_the_hard_report_bounds_a_peer_that_was_cut_off_and_leaves_out_one_that_
     records = [race("surface", 50.0, False, True), race("track", 1.0, False, False)]
     text = hard_report.render([*records, race("hyperelastic", 8.0, True, False)])
     assert "| > 900 | > 50.0 | > 25.0 |" in text and "| 900 | 8.00 | 4.00 |" in text
-    assert "over 2 of 3 problems is at least 10.0, and over those held out 4.0" in text
+    assert "over 2 of 3 problems is at least 10.0, and over those held out 4.0." in text
 
 
 def test_the_sparse_report_rounds_a_bound_down_and_leaves_out_our_failure():

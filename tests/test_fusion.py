@@ -125,14 +125,14 @@ def as_on_a_gpu(monkeypatch):
     return switch
 
 
-@pytest.mark.parametrize("options", [LEAN | {"gtol": 1e-6}, {"rule": "sdycg", "lower": 0.0}])
+@pytest.mark.parametrize("options", [LEAN, {"rule": "sdycg", "lower": 0.0}])
 def test_an_accelerator_takes_the_same_steps(options, as_on_a_gpu, monkeypatch):
     monkeypatch.setattr("jaxcg._drive.auto._PLAIN_SEARCH", StrongWolfe(c2=0.4, probe=False))
     x0, args = random_bowl(0, n=80, condition=100)
-    usual = jaxcg.minimize(lambda *a: bowl(*a), x0, args, maxiter=10, **options)
+    usual = jaxcg.minimize(lambda *a: bowl(*a), x0, args, gtol=1e-6, **options)
     as_on_a_gpu()
-    straight = jaxcg.minimize(lambda *a: bowl(*a), x0, args, maxiter=10, **options)
-    assert (straight.nit, straight.njev, straight.nfev) == (10, usual.njev, usual.nfev)
+    straight = jaxcg.minimize(lambda *a: bowl(*a), x0, args, gtol=1e-6, **options)
+    assert straight.success and (straight.njev, straight.nfev) == (usual.njev, usual.nfev)
     assert_allclose(straight.x, usual.x, atol=1e-9)
 
 
