@@ -14,6 +14,7 @@ from jax import lax
 from jax.core import ShapedArray, Tracer, eval_context, eval_jaxpr
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
+from jax.experimental.buffer_callback import buffer_callback
 from jax.extend.core import Literal, Primitive
 from jax.interpreters import ad, batching, mlir
 
@@ -25,6 +26,7 @@ __all__ = [
     "Tracer",
     "ad",
     "batching",
+    "buffer_callback",
     "custom_vmap",
     "eval_context",
     "eval_jaxpr",

@@ -267,6 +267,19 @@ print([name for name in ("pyamg", "pymetis", "scipy.sparse") if name in sys.modu
     assert run(code) == "[]"
 
 
+@pytest.mark.parametrize("route", [callback._in_place, callback._copied])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_either_route_to_the_host_keeps_the_precision(route, dtype):
+    class Third:
+        def solve(self, v):
+            return v / 3
+
+    third, v = Third(), np.linspace(1, 2, 14, dtype=dtype).reshape(2, 7)
+    solved = jax.jit(jax.vmap(route, (None, 0)))(callback.ticket_for(third), v)
+    assert solved.dtype == dtype
+    np.testing.assert_allclose(solved, v / 3, rtol=np.finfo(dtype).eps)
+
+
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs Linux")
 def test_the_callback_needs_no_second_core_and_no_global_setting():
     code = """

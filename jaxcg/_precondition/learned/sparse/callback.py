@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcg import _jax
 from jaxcg._base import vectors
 from jaxcg._base.vectors import Vector
 
@@ -27,18 +28,41 @@ def ticket_for(inverse: Any) -> np.int32:
 def solve(ticket: Any, weights: Vector, v: Vector) -> Vector:
     """If the inverse is gone, only its diagonal `weights` are applied."""
     joined = vectors.join(v)
-    # The callback's thread knows nothing of `jax.enable_x64`, and JAX would round a float64 there.
-    words = jax.lax.bitcast_convert_type(joined, np.uint32)
-    kind = jax.ShapeDtypeStruct(words.shape, words.dtype)
-    words = jax.pure_callback(_on_host, kind, ticket, words, vmap_method="sequential")
-    solved = jax.lax.bitcast_convert_type(words, joined.dtype)
+    solved = jax.lax.platform_dependent(ticket, joined, cpu=_in_place, default=_copied)
     scaled = vectors.times(weights, v)
     return vectors.select(jnp.isnan(solved[0]), scaled, vectors.split_like(solved, v))
 
 
-def _on_host(ticket: Any, words: Any) -> np.ndarray:
+def _in_place(ticket: Any, v: jax.Array) -> jax.Array:
+    """On XLA's own buffers.
+
+    A `pure_callback` would wait for another of XLA's threads to copy v. That wait never ends on one
+    core, or if every thread is in such a callback.
+    """
+
+    def write(_: Any, out: Any, ticket: Any, v: Any) -> None:
+        np.asarray(out)[...] = _on_host(ticket, np.asarray(v))
+
+    kind = jax.ShapeDtypeStruct(v.shape, v.dtype)
+    return _jax.buffer_callback(write, kind, vmap_method="sequential")(ticket, v)
+
+
+def _copied(ticket: Any, v: jax.Array) -> jax.Array:
+    """In words, since the callback's thread ignores `jax.enable_x64` and would round a float64."""
+    dtype = v.dtype
+
+    def solved(ticket: Any, words: Any) -> np.ndarray:
+        given = np.asarray(words).ravel().view(dtype)
+        return _on_host(ticket, given).view(np.uint32).reshape(words.shape)
+
+    words = jax.lax.bitcast_convert_type(v, np.uint32)
+    kind = jax.ShapeDtypeStruct(words.shape, words.dtype)
+    words = jax.pure_callback(solved, kind, ticket, words, vmap_method="sequential")
+    return jax.lax.bitcast_convert_type(words, dtype)
+
+
+def _on_host(ticket: Any, v: np.ndarray) -> np.ndarray:
     inverse = _inverses.get(np.asarray(ticket).item())
-    v = np.asarray(words).ravel().view(np.float32 if words.ndim == 1 else np.float64)
     with np.errstate(all="ignore"):
         solved = np.full_like(v, np.nan) if inverse is None else inverse.solve(v.astype(float))
-        return solved.astype(v.dtype).view(np.uint32).reshape(words.shape)
+        return solved.astype(v.dtype)
