@@ -56,6 +56,21 @@ def test_joined_reductions_have_their_own_values(shape):
     assert_array_equal(jax.jit(maxima)((a,)), largest[:1])
 
 
+@pytest.mark.parametrize("size", [7, 70_001])
+@pytest.mark.parametrize("odd", [np.nan, -np.inf])
+def test_a_maximum_shows_what_is_not_finite(size, odd):
+    for place in (0, size // 2, size - 1):
+        assert_array_equal(jax.jit(maxima)((jnp.ones(size).at[place].set(odd),)), [abs(odd)])
+
+
+def test_a_long_maximum_can_be_mapped_and_differentiated():
+    rows = np.random.default_rng(0).normal(size=(2, 70_001))
+    found = jax.jit(jax.vmap(jax.value_and_grad(lambda v: maxima((v,))[0])))(rows)
+    largest = abs(rows).max(axis=1)
+    assert_array_equal(found[0], largest)
+    assert_array_equal(found[1], np.sign(rows) * (abs(rows) == largest[:, None]))
+
+
 def test_long_sums_in_float32_stay_accurate():
     totals = jax.jit(fusion.sums)([jnp.full(1_000_003, 0.1, jnp.float32)] * 2)
     assert_allclose(totals, 1_000_003 * np.float64(np.float32(0.1)), rtol=1e-5)

@@ -24,11 +24,6 @@ def test_sharded_zeros_are_zero_whatever_the_leaf_holds():
     assert_array_equal(xla.sharded_zeros(jnp.array([np.nan, np.inf, -1])), np.zeros(3))
 
 
-def test_the_excess_is_zero_only_within_the_bound():
-    assert xla.excess(V, 3.0) == 0 and xla.excess(V, np.nextafter(3, 0)) > 0
-    assert np.isnan(xla.excess(V.at[1].set(np.nan), 3.0))
-
-
 def test_a_vector_kept_apart_is_itself():
     assert_array_equal(xla.apart((V, 1))[0], V)
 

@@ -23,6 +23,7 @@ T = TypeVar("T")
 
 # Tuned on long sums in float32: longer rows round worse, and shorter ones leave more to store.
 _ROWS, _ONE_ROW = range(256, 31, -1), 1024
+_LONG = 2**16  # measured: from here on XLA's own maximum takes over 50 microseconds longer
 _FEWEST_RESULTS = 3  # measured: it compiles in about the time of two kernels with one result
 _MOST_INPUTS = 90  # measured: XLA fuses nothing into a reduction with more than 96
 
@@ -44,13 +45,9 @@ def sums(arrays: Sequence[jax.Array]) -> Sequence[jax.Array]:
 
 def maxima(arrays: Sequence[jax.Array]) -> Sequence[jax.Array]:
     """The largest entry of each of several arrays of one shape, none of which is negative."""
-    if jax.typeof(arrays[0]).sharding.mesh.size > 1:  # A joined reduction would gather.
-        return [jnp.max(v, initial=0) for v in arrays]
-    if len(arrays) == 1:  # XLA stores the input of a reduction with one result.
-        return [jnp.maximum(*maxima([*arrays] * 2))]
-    arrays = _of_one_precision(arrays)
-    zeros = [np.zeros((), v.dtype) for v in arrays]
-    return lax.reduce(arrays, zeros, _each(lax.max), range(arrays[0].ndim))
+    if (len(arrays) == 1 and arrays[0].size < _LONG) or _is_in_mesh(arrays):
+        return _each_max(*arrays)
+    return _maxima.bind(*_of_one_precision(arrays))
 
 
 def one_kernel(function: Callable[P, T]) -> Callable[P, T]:
@@ -216,6 +213,17 @@ def _each_sum(*arrays: jax.Array) -> list[jax.Array]:
     return [lax.reduce_sum(v, range(v.ndim)) for v in arrays]
 
 
+def _each_max(*arrays: jax.Array) -> list[jax.Array]:
+    return [jnp.max(v, initial=0) for v in arrays]
+
+
+def _joined_maxima(*arrays: jax.Array) -> Sequence[jax.Array]:
+    if len(arrays) == 1:  # XLA's code for a single result is several times as slow.
+        return [jnp.maximum(*_joined_maxima(*arrays, *arrays))]
+    zeros = [np.zeros((), v.dtype) for v in arrays]
+    return lax.reduce(list(arrays), zeros, _each(lax.max), range(arrays[0].ndim))
+
+
 def _joined_sums(*arrays: jax.Array) -> Sequence[jax.Array]:
     """By rows and then over the rows' totals, so that a long sum keeps its accuracy."""
     size, zeros = arrays[0].size, [np.zeros((), arrays[0].dtype)] * len(arrays)
@@ -232,24 +240,31 @@ def _joined_sums(*arrays: jax.Array) -> Sequence[jax.Array]:
     return add(totals, along_rows([v.ravel()[whole:] for v in arrays])) if whole < size else totals
 
 
-@modes.shielded
-def _lower_for_a_cpu(context: Any, *arrays: Any) -> Any:
-    """Only now does a jit's `in_shardings` show, under which joined sums would gather."""
-    function = _joined_sums if _jax.device_count(context) == 1 else _each_sum
-    return _jax.mlir.lower_fun(function)(context, *arrays)
+def _reduction(name: str, each: Callable[..., Any], joined: Callable[..., Any]) -> _jax.Primitive:
+    """A primitive that is `joined` on one CPU, and `each` in every other use."""
+
+    @modes.shielded
+    def lower_for_a_cpu(context: Any, *arrays: Any) -> Any:
+        """Only now does a jit's `in_shardings` show, under which a joined one would gather."""
+        function = joined if _jax.device_count(context) == 1 else each
+        return _jax.mlir.lower_fun(function)(context, *arrays)
+
+    def jvp(arrays: Any, tangents: Any) -> Any:
+        return jax.jvp(each, tuple(arrays), tuple(map(_jax.ad.instantiate_zeros, tangents)))
+
+    primitive = _jax.Primitive(name)
+    primitive.multiple_results = True
+    primitive.def_impl(each)
+    primitive.def_abstract_eval(lambda *types: [_jax.ShapedArray((), t.dtype) for t in types])
+    _jax.ad.primitive_jvps[primitive] = jvp
+    _jax.batching.primitive_batchers[primitive] = lambda arrays, axes: (
+        jax.vmap(each, tuple(axes))(*arrays),
+        [0] * len(arrays),
+    )
+    _jax.mlir.register_lowering(primitive, _jax.mlir.lower_fun(each))
+    _jax.mlir.register_lowering(primitive, lower_for_a_cpu, platform="cpu")
+    return primitive
 
 
-_sums = _jax.Primitive("jaxcg_sums")
-_sums.multiple_results = True
-_sums.def_impl(_each_sum)
-_sums.def_abstract_eval(lambda *types: [_jax.ShapedArray((), t.dtype) for t in types])
-_jax.ad.primitive_jvps[_sums] = lambda arrays, tangents: (
-    _each_sum(*arrays),
-    _each_sum(*map(_jax.ad.instantiate_zeros, tangents)),
-)
-_jax.batching.primitive_batchers[_sums] = lambda arrays, axes: (
-    jax.vmap(_each_sum, tuple(axes))(*arrays),
-    [0] * len(arrays),
-)
-_jax.mlir.register_lowering(_sums, _jax.mlir.lower_fun(_each_sum))
-_jax.mlir.register_lowering(_sums, _lower_for_a_cpu, platform="cpu")
+_sums = _reduction("jaxcg_sums", _each_sum, _joined_sums)
+_maxima = _reduction("jaxcg_maxima", _each_max, _joined_maxima)

@@ -190,26 +190,16 @@ def select(flag: Any, chosen: Any, otherwise: Any) -> Any:
     return jax.tree.map(lambda a, b: a if a is b else lax.select(flag, a, b), chosen, otherwise)
 
 
-def max_abs(v: Vector) -> jax.Array:
-    sizes = (lax.abs(leaf) for leaf in widen(v) if leaf.size)
-    return functools.reduce(jnp.maximum, (lax.reduce_max(s, range(s.ndim)) for s in sizes))
-
-
 def maxima(*vs: Iterable[jax.Array]) -> list[jax.Array]:
-    """`max_abs` of each of several expressions, in one pass, and with none stored."""
+    """The largest magnitude in each of several expressions, in one pass, and with none stored."""
     each_leaf = (
         fusion.maxima([abs(leaf) for leaf in widen(leaves)]) for leaves in zip(*vs, strict=True)
     )
     return [functools.reduce(jnp.maximum, parts) for parts in zip(*each_leaf, strict=True)]
 
 
-def largest(v: Iterable[jax.Array]) -> jax.Array:
+def max_abs(v: Iterable[jax.Array]) -> jax.Array:
     return maxima(v)[0]
-
-
-def within(v: Vector, bound: jax.Array) -> jax.Array:
-    """Whether `max_abs(v) <= bound`."""
-    return total(xla.excess(leaf, bound) for leaf in v) == 0
 
 
 def norm(v: Vector, order: float = 2) -> jax.Array:

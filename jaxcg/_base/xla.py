@@ -85,11 +85,6 @@ def switch(index: jax.Array, branches: Sequence[Callable[[], Any]], *, entries: 
     return jax.tree.map(lambda *cases: jax.lax.select_n(index, *cases), *(b() for b in branches))
 
 
-def excess(leaf: jax.Array, bound: jax.Array) -> jax.Array:
-    """Zero if `max(abs(leaf)) <= bound`. On a CPU this sum is several times as fast as that max."""
-    return jnp.sum(jnp.maximum(abs(leaf) - bound, 0))
-
-
 def is_short(leaf: jax.Array) -> bool:
     """Whether to unroll a sum over its last axis. On a CPU that is several times as fast."""
     return leaf.ndim > 1 and leaf.shape[-1] <= _SHORT and not jax.typeof(leaf).sharding.spec[-1]

@@ -178,6 +178,6 @@ def _is_stale(setup: Setup, state: State, point: Vector, found: Evaluation) -> j
     """Whether the state's evaluation is not, to rounding, this problem's at `point`."""
     size = jnp.maximum(vectors.max_abs(state.g), state.progress.start_norm * state.scale)
     same = abs(found.value - state.value) <= setup.method.noise * abs(state.value)
-    same &= vectors.within(vectors.subtract(found.g, state.g), setup.method.noise * size)
+    same &= vectors.max_abs(vectors.subtract(found.g, state.g)) <= setup.method.noise * size
     same |= state.is_estimate  # it is replaced before anything rests on it
-    return ~(same & vectors.within(vectors.subtract(point, state.x), jnp.zeros_like(size)))
+    return ~(same & (vectors.max_abs(vectors.subtract(point, state.x)) == 0))

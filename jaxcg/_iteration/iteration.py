@@ -37,7 +37,7 @@ class Decision(NamedTuple):
     it: Iterate  # the plain products of the step that is taken
     share: jax.Array | None  # of the trial's step; None if the method does not interpolate
     old_value: jax.Array
-    norms: norms.Request
+    norms: jax.Array  # which of them are wanted
     refused: Any  # the search had accepted this point, and yet it is not finite
 
 
@@ -156,7 +156,7 @@ def _lengths(setup: Setup, state: State, step: Step) -> _Lengths:
     # Only a quasi-Newton step shows how far x has to go.
     if setup.method.inverts_hessian and setup.method.confirms:
         gains = (jnp.maximum(abs(a) - abs(b), 0) for a, b in zip(step.x, step.old_x, strict=True))
-        growth = vectors.largest(gains) / vectors.largest(step.x)
+        growth = vectors.max_abs(gains) / vectors.max_abs(step.x)
     return _Lengths(
         plain=d_d if isinstance(setup.preconditioner, Fixed) else vectors.dot(d, d),
         search=d_d if setup.q is None else vectors.dot(d, setup.q(d)),

@@ -10,7 +10,7 @@ from jaxcg._base import vectors
 from jaxcg._base.checks import NEVER
 from jaxcg._base.fusion import one_kernel
 from jaxcg._base.status import Diagnosis, Status, first_of, is_among
-from jaxcg._base.vectors import largest, select
+from jaxcg._base.vectors import max_abs, select
 from jaxcg._curvature import equilibration, probing
 from jaxcg._curvature.operator import PRICE
 from jaxcg._iteration import history, tolerances
@@ -49,7 +49,7 @@ def begin(setup: Setup, state: State) -> Measurement:
         (roots, uneven), products = scales.roots(), scales.spent
         roots = vectors.zero_where(tuple(~jnp.isfinite(row) for row in scales.rows), roots)
         point = Point.of(setup, state, roots).after(products)
-        finite = largest(point.hessian.unheld(tuple(1.0 * (r == 0) for r in point.roots))) == 0
+        finite = max_abs(point.hessian.unheld(tuple(1.0 * (r == 0) for r in point.roots))) == 0
 
     # The last probe stands if f has fallen by no more than that check foresaw.
     foreseen = 4 * old.root_decrement**2 + method.noise * abs(state.value) + old.noise

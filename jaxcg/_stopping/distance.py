@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxcg._base import vectors
 from jaxcg._base.fusion import one_kernel
 from jaxcg._base.status import Status, first_of
-from jaxcg._base.vectors import Vector, largest, select
+from jaxcg._base.vectors import Vector, max_abs, select
 from jaxcg._curvature.operator import FLAT_UNITS
 from jaxcg._iteration import tolerances
 from jaxcg._iteration.progress import FAR, LEVEL
@@ -77,7 +77,7 @@ def is_steep(point: Point, sizes: Sizes, slope: jax.Array) -> jax.Array:
 def goals(point: Point, work: Measurement) -> tuple[jax.Array, jax.Array]:
     """In balanced units: an error too small to matter, and a step that is surely too long."""
     pairs = zip(allowed_steps(point, work.sizes), point.movable, strict=True)
-    least = 1 / largest(jnp.where(root > 0, root / allowed, 0) for allowed, root in pairs)
+    least = 1 / max_abs(jnp.where(root > 0, root / allowed, 0) for allowed, root in pairs)
     by_decrement = jnp.sqrt(work.probe.inverse_curvature * allowed_decrement(point, work.sizes))
     most = work.sizes.x_x + float(vectors.size(point.x)) * work.sizes.largest**2
     return jnp.minimum(least, by_decrement) / 2, tolerance(point.setup.method.eps) * jnp.sqrt(most)

@@ -21,7 +21,7 @@ from jaxcg._base import flow, vectors
 from jaxcg._base.checks import NEVER
 from jaxcg._base.fusion import one_kernel
 from jaxcg._base.status import first_of
-from jaxcg._base.vectors import Vector, dot, largest, select, times
+from jaxcg._base.vectors import Vector, dot, max_abs, select, times
 from jaxcg._curvature.linear_cg import LinearCG
 from jaxcg._curvature.operator import FLAT_UNITS, PRICE
 from jaxcg._iteration.progress import FAR
@@ -214,7 +214,7 @@ def _iterate(point: Point, work: Measurement, solve: Solve, aid: Any) -> Solve:
         return new
     # The reviews come early and often, so that variables stop in about the order of arrival.
     due = ~probing & ((solve.products - work.products) % (_CLEANING + work.restart.count) == 0)
-    stops = largest(1.0 * flag for flag in _stops(point.after(r_r), work, cg.v)[1]) > 0
+    stops = max_abs(1.0 * flag for flag in _stops(point.after(r_r), work, cg.v)[1]) > 0
     return new._replace(going=new.going & ~(due & ~holds & stops))
 
 
@@ -306,8 +306,8 @@ def _reviewed(point: Point, work: Measurement, solve: Solve) -> tuple[Vector, Ve
     due = work.is_in(Stage.NEWTON) & (solve.products < solve.limit)
     pushed = tuple(v + flag * r for v, flag, r in zip(cg.v, old, cg.residual, strict=True))
     reach, new, stops = _stops(point, work, pushed)
-    settled = solve.over & (largest(1.0 * flag for flag in new) == 0)
+    settled = solve.over & (max_abs(1.0 * flag for flag in new) == 0)
     stopped = select(settled, stops, tuple(map(jnp.logical_or, old, new)))
-    changed = largest(1.0 * (a != b) for a, b in zip(old, stopped, strict=True)) > 0
+    changed = max_abs(1.0 * (a != b) for a, b in zip(old, stopped, strict=True)) > 0
     v = select(due, tuple(map(jnp.where, new, reach, cg.v)), cg.v)
     return v, stopped, due & (changed | ~solve.over)

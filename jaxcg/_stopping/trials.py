@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxcg._base import flow, vectors, xla
 from jaxcg._base.fusion import one_kernel
 from jaxcg._base.status import first_of
-from jaxcg._base.vectors import Vector, largest, select
+from jaxcg._base.vectors import Vector, max_abs, select
 from jaxcg._curvature import dense
 from jaxcg._curvature.operator import FLAT_UNITS, bending
 from jaxcg._iteration.progress import FAR, LEVEL
@@ -123,7 +123,7 @@ def _tried(
         pairs = zip(carry[0][2:], (point.scaled(found.value - value), *slopes), strict=True)
         trials = Trials(index + 1, steps, *(column.at[index].set(entry) for column, entry in pairs))
         answers = (question(trials, line.floors) for question in questions.QUESTIONS)
-        return trials, jax.tree.map(lambda *cases: jnp.stack(cases)[which], *answers), largest(g)
+        return trials, jax.tree.map(lambda *cases: jnp.stack(cases)[which], *answers), max_abs(g)
 
     blank, zero = jnp.zeros_like(steps), jnp.zeros_like(side)
     first = Answer(going=work.is_in(*TRIALS), found=jnp.bool_(False), number=zero)
