@@ -53,6 +53,11 @@ def is_literal(atom: Any) -> bool:
     return isinstance(atom, Literal)
 
 
+def is_from_numpy(constant: Any) -> bool:
+    """Older releases wrap such a constant of a jaxpr in a type that is no array."""
+    return isinstance(constant, np.ndarray) or type(constant).__name__ == "TypedNdArray"
+
+
 def bind(equation: Any, *inputs: Any) -> Any:
     """Apply an equation of a jaxpr to other inputs."""
     bound = equation.primitive.get_bind_params(equation.params)

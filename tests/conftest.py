@@ -16,7 +16,8 @@ for name, value in CACHE.items():
         jax.config.update(name, value)
         os.environ[name.upper()] = str(value)  # for subprocesses
 FLAGS = ["--xla_backend_optimization_level=0"]  # set XLA_FLAGS, even to nothing, for the defaults
-if jax.__version_info__ < (0, 11):  # these have a second code generator, which is twice as quick
+# This release has a second code generator, which is twice as quick and joins the same kernels.
+if jax.__version_info__[:2] == (0, 10):
     FLAGS += ["--xla_cpu_use_fusion_emitters=false", "--xla_cpu_parallel_codegen_split_count=1"]
 os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
 gc.set_threshold(100_000)  # tracing makes many objects, and each collection walks those that last

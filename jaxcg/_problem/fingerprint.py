@@ -180,9 +180,9 @@ class _Reader:
             return tuple(map(self.parameter, value))
         if hasattr(value, "eqns"):
             return self._take(fingerprint(value, hoist=False, rules=self._rules))
-        if _is_small_array(value):  # a trace may have made it anew
-            value = np.asarray(value)
-        if isinstance(value, np.ndarray):  # by its entries, since it may be changed in place
+        # An array is known by its entries, since a trace may make it anew or the user change it.
+        if _is_small_array(value) or _jax.is_from_numpy(value):
+            value = value if isinstance(value, np.ndarray) else np.asarray(value)
             self.held += [value] * bool(value.ndim)
             return value.dtype, value.shape, hashlib.sha256(value.tobytes()).digest()
         if isinstance(value, types.FunctionType):
@@ -206,7 +206,7 @@ class _Reader:
 
 def _plain(constant: Any) -> Any:
     """JAX reuses its conversion of a NumPy array while that lives, and so misses a change."""
-    return np.asarray(constant) if isinstance(constant, np.ndarray) else constant
+    return np.asarray(constant) if _jax.is_from_numpy(constant) else constant
 
 
 def _contents(cell: types.CellType, function: Any) -> Any:
