@@ -113,6 +113,9 @@ def test_answers_just_inside_a_singular_bound(dtype):
     f = lambda x, c: S(x * jnp.log(x) + c * x)
     for c in ([0, 10, 30], [25, -3, 12], [1, 20, 20]):
         assert_right(solve(dtype, f, np.ones(3), c, lower=0), np.exp(-1 - np.array(c)), 1e-2)
+    # In about one of a hundred, f stops changing while a small variable still has far to go.
+    for c in np.random.default_rng(0).uniform([15, -4, 8], [30, 2, 20], (200, 3)):
+        assert_right(solve(dtype, f, np.ones(3), c, lower=0), np.exp(-1 - c), 1e-2)
 
 
 def test_a_start_at_the_answer():

@@ -110,20 +110,25 @@ def assess(setup: Setup, state: State, work: Measurement) -> Measurement:
         pairs = zip(reach, allowed_steps(point, work.sizes, loose=loose), strict=True)
         return (jnp.where(s == 0, 0, abs(s) / allowed) for s, allowed in pairs)
 
-    distances = vectors.maxima(in_tolerances(loose=False), in_tolerances(loose=True))
-    return _assessed(
-        point, work._replace(vector=step), vectors.sums(along(point.g, step))[0], *distances
-    )
+    # The gradient of a variable that has nearly arrived is only noise.
+    pairs = zip(in_tolerances(loose=False), point.g, strict=True)
+    far = (jnp.where(distance > STUCK_SLACK, g, 0) for distance, g in pairs)
+    largest = vectors.maxima(far, in_tolerances(loose=False), in_tolerances(loose=True))
+    slope = vectors.sums(along(point.g, step))[0]
+    return _assessed(point, work._replace(vector=step), slope, *largest)
 
 
 @one_kernel
 def _assessed(
-    point: Point, work: Measurement, slope: Any, distance: Any, loose_distance: Any
+    point: Point, work: Measurement, slope: Any, gradient: Any, distance: Any, loose_distance: Any
 ) -> Measurement:
-    """Given the slope along Newton's step, and its length in units of the two tolerances."""
+    """Given the slope along Newton's step, and its length in units of the two tolerances.
+
+    `gradient` is the largest among the variables that have far to go.
+    """
     method, decrement = point.setup.method, jnp.maximum(-slope / 2, 0)
     allowed, share = allowed_decrement(point, work.sizes), tolerance(method.eps)
-    work, stalled = _compared(point, work, decrement, loose_distance)
+    work, stalled = _compared(point, work, decrement, loose_distance, gradient / point.state.scale)
 
     # A run that takes no Newton steps has shown by its stall that its own bring nothing.
     old = work.termination
@@ -165,12 +170,14 @@ def along(g: Vector, moved: Vector) -> Vector:
 
 
 def _compared(
-    point: Point, work: Measurement, decrement: jax.Array, distance: jax.Array
+    point: Point, work: Measurement, decrement: jax.Array, distance: jax.Array, gradient: jax.Array
 ) -> tuple[Measurement, jax.Array]:
     """Record whether the run has made progress since the last check, and say if it has stalled.
 
     Progress is a lower f or a smaller decrement. Once next to nothing is left to gain, only a
-    shorter distance counts. A run that makes none by Newton's step has stalled.
+    shorter distance counts. Neither shows a small variable that nears its answer by a steady
+    factor, as under a logarithm, but its `gradient` does. A run that makes no progress by Newton's
+    step has stalled.
     """
     state, method, old = point.state, point.setup.method, work.termination
     root = jnp.sqrt(decrement) * jax.lax.rsqrt(state.scale)
@@ -178,12 +185,14 @@ def _compared(
     doubt = jnp.maximum(method.noise * abs(state.value), 2 * old.noise)
     gainless = root * root < slight
     closer = jnp.where(gainless, distance < work.probe.nearest / 2, root < old.root_decrement / 2)
+    closer |= (gradient > 0) & (gradient < (1 - FAR) * work.probe.gradient)
     paid = closer | (state.value < old.value - jnp.maximum(doubt, slight))
-    root, nearest = select(paid, (root, distance), (old.root_decrement, work.probe.nearest))
+    probe = work.probe._replace(nearest=distance, gradient=gradient)
+    root, probe = select(paid, (root, probe), (old.root_decrement, work.probe))
     termination = old._replace(
         value=jnp.minimum(state.value, old.value),
         root_decrement=root,
         fruitless=jnp.where(paid, 0, old.fruitless + 1),
     )
-    work = work._replace(termination=termination, probe=work.probe._replace(nearest=nearest))
+    work = work._replace(termination=termination, probe=probe)
     return work, (old.ending != Status.RUNNING) | (~paid & method.confirms & method.takes_newton)
