@@ -44,14 +44,17 @@ def misfit(coefficients, powers, data):
 
 
 @auto_modes
-@pytest.mark.parametrize("seed", range(3))
-def test_a_polynomial_fit_with_a_condition_number_above_1e11(mode, seed):
-    rng = np.random.default_rng(seed)
-    powers, data = np.vander(np.linspace(0, 1, 30), 9), rng.normal(size=30)
+def test_a_polynomial_fit_with_a_condition_number_above_1e11(mode):
+    powers, steps = np.vander(np.linspace(0, 1, 30), 9), []
     assert np.linalg.cond(powers) ** 2 > 1e11
-    result = jaxcg.minimize(misfit, np.zeros(9), (powers, data), gtol=1e-7, maxiter=500, **mode)
-    assert result.success
-    assert_allclose(result.fun, np.linalg.lstsq(powers, data)[1], rtol=1e-6)
+    for data in np.random.default_rng(0).normal(size=(15, 30)):
+        result = jaxcg.minimize(misfit, np.zeros(9), (powers, data), gtol=1e-7, **mode)
+        assert result.success
+        # This is the most that such a gradient leaves to gain.
+        most = 9 * 1e-7**2 / (4 * np.linalg.svd(powers)[1][-1] ** 2)
+        assert_allclose(result.fun, np.linalg.lstsq(powers, data)[1], atol=most, rtol=0)
+        steps.append(result.nit)
+    assert np.median(steps) < 100  # Rounding gives the counts a long tail.
 
 
 @pytest.mark.parametrize("bend", [0, 0.1])
