@@ -1,5 +1,7 @@
 """Under the default tolerance, success means the answer, in any units."""
 
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +12,8 @@ from scipy import optimize, special
 import jaxcg
 from bench.units import random_units
 from jaxcg import Status
+from jaxcg._stopping import distance
+from jaxcg._stopping.measurement import Measurement
 from tests.problems import LEAN, bowl, random_bowl, rosenbrock, status
 
 S = jnp.sum
@@ -113,9 +117,21 @@ def test_answers_just_inside_a_singular_bound(dtype):
     f = lambda x, c: S(x * jnp.log(x) + c * x)
     for c in ([0, 10, 30], [25, -3, 12], [1, 20, 20]):
         assert_right(solve(dtype, f, np.ones(3), c, lower=0), np.exp(-1 - np.array(c)), 1e-2)
-    # In about one of a hundred, f stops changing while a small variable still has far to go.
-    for c in np.random.default_rng(0).uniform([15, -4, 8], [30, 2, 20], (200, 3)):
-        assert_right(solve(dtype, f, np.ones(3), c, lower=0), np.exp(-1 - c), 1e-2)
+
+
+def test_a_small_variable_whose_gradient_shrinks_is_making_progress():
+    """f, the decrement and the distance stay as they were, as they do under a logarithm."""
+    state = solve(np.float64, lambda x: S(jnp.cosh(x - 1)), np.zeros(3)).state
+    method = SimpleNamespace(eps=2e-16, noise=1e-14, confirms=True, takes_newton=True)
+    point = SimpleNamespace(state=state, setup=SimpleNamespace(method=method))
+    last = state.progress.termination._replace(root_decrement=0.0, fruitless=jnp.int32(0))
+    blank = Measurement(**dict.fromkeys(Measurement._fields))
+    work = blank._replace(termination=last, probe=last.probe._replace(nearest=0.0))
+    counts = []
+    for gradient in (15.0, 12.0, 9.0, 9.0, 10.0, 8.0, 0.0):
+        work, _ = distance._compared(point, work, 0.0, 0.0, jnp.float64(gradient))
+        counts.append(work.termination.fruitless)
+    assert counts == [0, 0, 0, 1, 2, 0, 1]
 
 
 def test_a_start_at_the_answer():

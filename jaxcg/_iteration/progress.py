@@ -41,7 +41,7 @@ class Probe(NamedTuple):
     distance: jax.Array  # of Newton's step, as a share of a variable's size
     checks: jax.Array  # so far
     nearest: jax.Array  # that, in units of the tolerance, when it last showed progress
-    gradient: jax.Array  # the largest then, among the variables that had far to go
+    gradient: jax.Array  # the largest then, among the small variables that had far to go
 
     @classmethod
     def initial(cls, dtype: Any, x: Vector) -> "Probe":
@@ -55,7 +55,7 @@ class Probe(NamedTuple):
             distance=zero(dtype),
             checks=zero(jnp.int32),
             nearest=jnp.full((), jnp.inf, dtype),
-            gradient=zero(dtype),
+            gradient=jnp.full((), jnp.inf, dtype),
         )
 
 

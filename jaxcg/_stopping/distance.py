@@ -110,10 +110,12 @@ def assess(setup: Setup, state: State, work: Measurement) -> Measurement:
         pairs = zip(reach, allowed_steps(point, work.sizes, loose=loose), strict=True)
         return (jnp.where(s == 0, 0, abs(s) / allowed) for s, allowed in pairs)
 
-    # The gradient of a variable that has nearly arrived is only noise.
-    pairs = zip(in_tolerances(loose=False), point.g, strict=True)
-    far = (jnp.where(distance > STUCK_SLACK, g, 0) for distance, g in pairs)
-    largest = vectors.maxima(far, in_tolerances(loose=False), in_tolerances(loose=True))
+    strict, loose = (tuple(in_tolerances(loose=flag)) for flag in (False, True))
+    excused = (
+        jnp.where((own > STUCK_SLACK) & (beside <= STUCK_SLACK), g, 0)
+        for own, beside, g in zip(strict, loose, point.g, strict=True)
+    )
+    largest = vectors.maxima(excused, strict, loose)
     slope = vectors.sums(along(point.g, step))[0]
     return _assessed(point, work._replace(vector=step), slope, *largest)
 
@@ -124,7 +126,7 @@ def _assessed(
 ) -> Measurement:
     """Given the slope along Newton's step, and its length in units of the two tolerances.
 
-    `gradient` is the largest among the variables that have far to go.
+    `gradient` is the largest among the variables that only the loose one would excuse.
     """
     method, decrement = point.setup.method, jnp.maximum(-slope / 2, 0)
     allowed, share = allowed_decrement(point, work.sizes), tolerance(method.eps)
@@ -185,7 +187,8 @@ def _compared(
     doubt = jnp.maximum(method.noise * abs(state.value), 2 * old.noise)
     gainless = root * root < slight
     closer = jnp.where(gainless, distance < work.probe.nearest / 2, root < old.root_decrement / 2)
-    closer |= (gradient > 0) & (gradient < (1 - FAR) * work.probe.gradient)
+    gradient = jnp.where(gradient > 0, gradient, jnp.inf)
+    closer |= gradient < (1 - FAR) * work.probe.gradient
     paid = closer | (state.value < old.value - jnp.maximum(doubt, slight))
     probe = work.probe._replace(nearest=distance, gradient=gradient)
     root, probe = select(paid, (root, probe), (old.root_decrement, work.probe))
