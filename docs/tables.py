@@ -103,6 +103,11 @@ def _headlines() -> str:
             "each problem's fastest, to that `gtol`",
         ],
         [
+            "The same with the default stop, which checks the answer",
+            f"takes {1 / double[2]:.1f} times as long, and {1 / single[2]:.1f} in float32",
+            "the same runs, which stop at that `gtol` unchecked",
+        ],
+        [
             "Variables in random units, from within 25% of the answer",
             f"right in {share('jaxcg', 'right')}",
             f"L-BFGS-B claims a wrong answer in {share('L-BFGS-B', 'false')}",
