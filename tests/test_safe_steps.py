@@ -78,10 +78,10 @@ def test_a_fit_through_an_adaptive_solver_that_raises_far_out():
     quick = jax.jit(f)
     results += [jaxcg.minimize(quick, x0) for x0 in starts[1:]]
     # Paths through noise turn on rounding. About one in twelve ends unsure.
-    assert sum(bool(result.success) for result in results) >= 6
+    assert sum(bool(result.success) for result in results) >= 7
     assert np.median([result.fun for result in results]) < 0.0091
     for result in results:
-        assert result.fun < 0.011 or not result.success
+        assert result.fun < 0.011
         assert_allclose(result.x, truth, atol=0.1)
 
 

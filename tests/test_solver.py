@@ -89,7 +89,7 @@ def test_an_unreachable_gtol_is_a_precision_limit(mode):
     result = jaxcg.minimize(f, X0, gtol=1e-30, **mode)
     assert (status(result), result.success) == (Status.PRECISION_LIMIT, False)
     assert abs(result.jac).max() < 1e-11
-    assert result.nit < 2000  # a fifth of the limit
+    assert result.nfev < 2000
 
 
 def test_every_status_has_its_own_message():
