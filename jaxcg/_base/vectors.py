@@ -191,7 +191,7 @@ def select(flag: Any, chosen: Any, otherwise: Any) -> Any:
 
 
 def maxima(*vs: Iterable[jax.Array]) -> list[jax.Array]:
-    """The largest magnitude in each of several expressions, in one pass, and with none stored."""
+    """The largest magnitude in each of several expressions, joined as `fusion.maxima` allows."""
     each_leaf = (
         fusion.maxima([abs(leaf) for leaf in widen(leaves)]) for leaves in zip(*vs, strict=True)
     )

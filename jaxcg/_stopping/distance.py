@@ -1,6 +1,5 @@
 """Newton's step against the tolerances: the distance of each variable, and the decrease in f."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -106,11 +105,11 @@ def assess(setup: Setup, state: State, work: Measurement) -> Measurement:
     step = tuple(map(movable, state.x, work.vector))
     reach = reachable(point, step)[0] if setup.domain.flat.stops else step
 
-    def in_tolerances(*, loose: bool) -> Iterator[jax.Array]:
+    def in_tolerances(*, loose: bool) -> Vector:
         pairs = zip(reach, allowed_steps(point, work.sizes, loose=loose), strict=True)
-        return (jnp.where(s == 0, 0, abs(s) / allowed) for s, allowed in pairs)
+        return tuple(jnp.where(s == 0, 0, abs(s) / allowed) for s, allowed in pairs)
 
-    strict, loose = (tuple(in_tolerances(loose=flag)) for flag in (False, True))
+    strict, loose = in_tolerances(loose=False), in_tolerances(loose=True)
     excused = (
         jnp.where((own > STUCK_SLACK) & (beside <= STUCK_SLACK), g, 0)
         for own, beside, g in zip(strict, loose, point.g, strict=True)
