@@ -92,6 +92,16 @@ def test_an_unreachable_gtol_is_a_precision_limit(mode):
     assert result.nfev < 2000
 
 
+def test_chance_records_of_the_gradient_do_not_prolong_a_run_at_the_rounding_level():
+    state = jaxcg.Solver(bowl, ARGS, memory=0).init(X0).state
+    progress = state.progress._replace(stalled_checks=jnp.int32(5))
+    value, g_g = state.value, progress.record_g_g
+    arrive = functools.partial(progress.arrive, stepped=True)
+    assert arrive(value, g_g, 0.0).stalled_checks == 5
+    assert arrive(value, g_g / 4, 0.0).stalled_checks == 4
+    assert arrive(value - 1, g_g, 0.0).stalled_checks == 0
+
+
 def test_every_status_has_its_own_message():
     assert len({code.message for code in Status}) == len(Status)
     assert Status(jnp.int32(1)) is Status.MAX_ITERATIONS

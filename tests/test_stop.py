@@ -126,12 +126,12 @@ def test_a_small_variable_whose_gradient_shrinks_is_making_progress():
     point = SimpleNamespace(state=state, setup=SimpleNamespace(method=method))
     last = state.progress.termination._replace(root_decrement=0.0, fruitless=jnp.int32(0))
     blank = Measurement(**dict.fromkeys(Measurement._fields))
-    work = blank._replace(termination=last, probe=last.probe._replace(nearest=0.0))
+    work = blank._replace(termination=last, probe=last.probe._replace(nearest=0.0, gradient=20.0))
     counts = []
-    for gradient in (15.0, 12.0, 9.0, 9.0, 10.0, 8.0, 0.0):
+    for gradient in (15.0, 12.0, 9.0, 14.0, 12.0, 10.0, 10.0, 0.0):
         work, _ = distance._compared(point, work, 0.0, 0.0, jnp.float64(gradient))
         counts.append(work.termination.fruitless)
-    assert counts == [0, 0, 0, 1, 2, 0, 1]
+    assert counts == [0, 0, 0, 1, 1, 1, 2, 3]  # a setback counts, and the way back from it does not
 
 
 def test_a_start_at_the_answer():

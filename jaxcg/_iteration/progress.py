@@ -41,7 +41,7 @@ class Probe(NamedTuple):
     distance: jax.Array  # of Newton's step, as a share of a variable's size
     checks: jax.Array  # so far
     nearest: jax.Array  # that, in units of the tolerance, when it last showed progress
-    gradient: jax.Array  # the largest then, among the small variables that had far to go
+    gradient: jax.Array  # the largest, among the small variables that had far to go
 
     @classmethod
     def initial(cls, dtype: Any, x: Vector) -> "Probe":
@@ -117,7 +117,7 @@ class Progress(NamedTuple):
     record_value: jax.Array
     record_g_g: jax.Array
     idle_steps: jax.Array  # since a record or a check
-    stalled_checks: jax.Array  # since a record
+    stalled_checks: jax.Array  # since a record of f, less one for each of the gradient
     failures: jax.Array  # searches failed in a row
     hopeless: jax.Array  # one of them was along -g, and gained nothing
     unchecked: jax.Array  # no check has followed the last of them
@@ -169,12 +169,13 @@ class Progress(NamedTuple):
     def arrive(
         self, value: jax.Array, g_g: jax.Array, noise: jax.Array, *, stepped: jax.Array
     ) -> "Progress":
+        """At the rounding level the gradient sets records by chance, so each excuses one stall."""
         lower, flatter = value < self.record_value - noise, g_g < _FLATTER * self.record_g_g
         return self._replace(
             record_value=jnp.where(lower, value, self.record_value),
             record_g_g=jnp.where(flatter, g_g, self.record_g_g),
             idle_steps=jnp.where(lower | flatter, 0, self.idle_steps + stepped),
-            stalled_checks=jnp.where(lower | flatter, 0, self.stalled_checks),
+            stalled_checks=jnp.where(lower, 0, jnp.maximum(self.stalled_checks - flatter, 0)),
             failures=jnp.where(stepped, 0, self.failures),
         )
 

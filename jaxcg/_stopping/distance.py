@@ -133,10 +133,7 @@ def _assessed(
 
     # A run that takes no Newton steps has shown by its stall that its own bring nothing.
     old = work.termination
-    patience = jnp.where(
-        method.takes_newton & (old.ending != Status.LINE_SEARCH_FAILED), PATIENCE, 1
-    )
-    stuck = stalled & (old.fruitless >= patience)
+    stuck = stalled & (old.fruitless >= (PATIENCE if method.takes_newton else 1))
     # Where the curvature is not finite, or half precision hides it, the gradient must pass.
     unmeasured = ~work.finite | (vectors.is_half(method.eps) & work.probe.flat)
     # f has levelled off if its gradient passes, or if it has all but stopped changing.
@@ -177,7 +174,8 @@ def _compared(
 
     Progress is a lower f or a smaller decrement. Once next to nothing is left to gain, only a
     shorter distance counts. Neither shows a small variable that nears its answer by a steady
-    factor, as under a logarithm, but its `gradient` does. A run that makes no progress by Newton's
+    factor, as under a logarithm, but its `gradient` does. That may rise and fall for ever, so a
+    check at which it has shrunk merely does not count. A run that makes no progress by Newton's
     step has stalled.
     """
     state, method, old = point.state, point.setup.method, work.termination
@@ -187,14 +185,15 @@ def _compared(
     gainless = root * root < slight
     closer = jnp.where(gainless, distance < work.probe.nearest / 2, root < old.root_decrement / 2)
     gradient = jnp.where(gradient > 0, gradient, jnp.inf)
-    closer |= gradient < (1 - FAR) * work.probe.gradient
+    nearing = gradient < (1 - FAR) * work.probe.gradient
     paid = closer | (state.value < old.value - jnp.maximum(doubt, slight))
-    probe = work.probe._replace(nearest=distance, gradient=gradient)
-    root, probe = select(paid, (root, probe), (old.root_decrement, work.probe))
+    root, nearest = select(paid, (root, distance), (old.root_decrement, work.probe.nearest))
     termination = old._replace(
         value=jnp.minimum(state.value, old.value),
         root_decrement=root,
-        fruitless=jnp.where(paid, 0, old.fruitless + 1),
+        fruitless=jnp.where(paid, 0, old.fruitless + ~nearing),
     )
-    work = work._replace(termination=termination, probe=probe)
-    return work, (old.ending != Status.RUNNING) | (~paid & method.confirms & method.takes_newton)
+    probe = work.probe._replace(nearest=nearest, gradient=gradient)
+    idle = ~(paid | nearing) & method.confirms & method.takes_newton
+    stalled = idle | (old.ending != Status.RUNNING)
+    return work._replace(termination=termination, probe=probe), stalled

@@ -9,7 +9,7 @@ import numpy as np
 from jaxcg._precondition.learned.grids import Grid
 from jaxcg._precondition.learned.sparse.cut import Cut
 
-MOST_BYTES = 4e9  # docs/conditioning.md promises this, for the blocks and the factor together
+MOST_BYTES = 4e9  # docs/meshes.md promises this, for the blocks and the factor together
 _WIDEST = 100  # derived: variables of an element, which a brick of 27 nodes in space does not reach
 # Measured, in bytes at the peak: for an entry of Z with its Jacobian, and for one of a block.
 _ENTRY_BYTES, _BLOCK_BYTES = 120, 16
