@@ -100,7 +100,9 @@ def test_results_are_truthful(dtype, tree, mode):
             start = measure(np.clip(x0, lower, upper), args)[2]
             asked = options.get("gtol", options.get("gtol_rel", np.inf) * start)
             assert result.gtol <= asked * (1 + 1e-5)
-            assert norm <= result.gtol * (1 + 1e-5) + g_noise / 10
+            assert result.grad_norm <= result.gtol * (1 + 1e-5)
+            rounding = np.linalg.norm(np.full(N, g_noise / 10), mode.get("norm", np.inf))
+            assert norm <= result.gtol * (1 + 1e-5) + rounding
             if asked == np.inf:  # the default may loosen, but only to rounding level
                 assert norm <= 1e-5 * start + 100 * g_noise
         elif "max_evals" in options:

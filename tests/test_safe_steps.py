@@ -81,7 +81,8 @@ def test_a_fit_through_an_adaptive_solver_that_raises_far_out():
     assert sum(bool(result.success) for result in results) >= 7
     assert np.median([result.fun for result in results]) < 0.0091
     for result in results:
-        assert result.fun < 0.011
+        # f jumps by 0.002 where the ODE's steps change, which can trap a run. It must then fail.
+        assert result.fun < 0.011 + 0.002 * (not result.success)
         assert_allclose(result.x, truth, atol=0.1)
 
 
