@@ -42,6 +42,7 @@ class Probe(NamedTuple):
     checks: jax.Array  # so far
     nearest: jax.Array  # that, in units of the tolerance, when it last showed progress
     gradient: jax.Array  # the largest, among the small variables that had far to go
+    tried_at: jax.Array  # the step at which it set the run on Newton's step, or -1
 
     @classmethod
     def initial(cls, dtype: Any, x: Vector) -> "Probe":
@@ -56,6 +57,7 @@ class Probe(NamedTuple):
             checks=zero(jnp.int32),
             nearest=jnp.full((), jnp.inf, dtype),
             gradient=jnp.full((), jnp.inf, dtype),
+            tried_at=jnp.int32(-1),
         )
 
 

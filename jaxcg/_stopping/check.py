@@ -164,6 +164,7 @@ def _concluded(
         ),
         probe=work.probe._replace(
             checks=work.probe.checks + 1,
+            tried_at=jnp.where(steps, state.nit, -1),
             trusted=work.probe.trusted & ~leaves,
             inverse_curvature=jnp.where(leaves, 0, work.probe.inverse_curvature),
             distance=jnp.where(verdict == Verdict.CHECK_AGAIN, 0, work.probe.distance),

@@ -176,7 +176,7 @@ def _compared(
     shorter distance counts. Neither shows a small variable that nears its answer by a steady
     factor, as under a logarithm, but its `gradient` does. That may rise and fall for ever, so a
     check at which it has shrunk merely does not count. A run that makes no progress by Newton's
-    step has stalled.
+    step has stalled. If x has not even moved, a further try would be the same, so it counts too.
     """
     state, method, old = point.state, point.setup.method, work.termination
     root = jnp.sqrt(decrement) * jax.lax.rsqrt(state.scale)
@@ -188,10 +188,11 @@ def _compared(
     nearing = gradient < (1 - FAR) * work.probe.gradient
     paid = closer | (state.value < old.value - jnp.maximum(doubt, slight))
     root, nearest = select(paid, (root, distance), (old.root_decrement, work.probe.nearest))
+    tries = jnp.where(state.nit == work.probe.tried_at, PATIENCE, ~nearing)
     termination = old._replace(
         value=jnp.minimum(state.value, old.value),
         root_decrement=root,
-        fruitless=jnp.where(paid, 0, old.fruitless + ~nearing),
+        fruitless=jnp.where(paid, 0, old.fruitless + tries),
     )
     probe = work.probe._replace(nearest=nearest, gradient=gradient)
     idle = ~(paid | nearing) & method.confirms & method.takes_newton
