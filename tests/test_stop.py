@@ -119,6 +119,34 @@ def test_answers_just_inside_a_singular_bound(dtype):
         assert_right(solve(dtype, f, np.ones(3), c, lower=0), np.exp(-1 - np.array(c)), 1e-2)
 
 
+@jax.jit
+def cross_entropy(x, shares, offset):
+    return jax.nn.logsumexp(x) - shares @ x + offset
+
+
+@every_dtype
+@pytest.mark.parametrize("is_divergence", [False, True], ids=["f is near one", "f is noise"])
+def test_rounding_along_a_flat_direction_is_no_slope(dtype, is_divergence):
+    for share in np.linspace(0.1, 0.45, 150):
+        shares = np.array([share, 1 - share])
+        offset = is_divergence * shares @ np.log(shares)
+        result = solve(dtype, cross_entropy, np.zeros(2), shares, offset)
+        assert result.success
+        assert_allclose(special.softmax(np.asarray(result.x)), shares, rtol=1e-3)
+
+
+@every_dtype
+@pytest.mark.parametrize("units", [-1000, -100, 100, 1000])
+def test_a_slight_endless_slope_ends_in_no_wrong_success(dtype, units):
+    """Shares that do not quite add up to one carry x off along the flat direction."""
+    for share in np.linspace(0.1, 0.45, 15):
+        shares = np.array([share, 1 - share])
+        excess = units * float(np.finfo(dtype).eps)
+        result = solve(dtype, cross_entropy, np.zeros(2), shares * (1 + excess), 0)
+        if result.success:
+            assert_allclose(special.softmax(np.asarray(result.x, float)), shares, rtol=1e-3)
+
+
 def test_a_small_variable_whose_gradient_shrinks_is_making_progress():
     """f, the decrement and the distance stay as they were, as they do under a logarithm."""
     state = solve(np.float64, lambda x: S(jnp.cosh(x - 1)), np.zeros(3)).state

@@ -48,6 +48,9 @@ TABLE = {
     "receding, until it is flat": ({"receding": 2, "flat": True}, Verdict.NO_MINIMUM),
     "a quartic floor recedes once": ({"receding": 1, "flat": True}, Verdict.CONVERGED),
     "receding, until stuck": ({"receding": 2, "stuck": True, **FAR}, Verdict.NO_MINIMUM),
+    "adrift along a flat direction": ({"adrift": True, "flat": True}, Verdict.NO_MINIMUM),
+    "adrift, with the probe unfinished": ({"adrift": True, "finished": False}, Verdict.CHECK_AGAIN),
+    "adrift, and still moving": ({"adrift": True, **FAR}, Verdict.REFUSED),
     "receding into noise": ({"receding": 1, **FAR, "noise": 1e4}, Verdict.NO_MINIMUM),
     "receding below f's rounding": (
         {"receding": 1, **FAR, "noise": 1e4, "rounding": 1e5},

@@ -25,7 +25,7 @@ _SLOW_AMONG_KINKS = 300  # tuned on lasso problems: steps, after which an L1 run
 # These two are tuned, and bench/constants varies them.
 _FLATTER = 0.5  # g.g sets a record by falling to this share of the last
 _PATIENCE = 10  # idle steps that make a stall, and one more for so many taken
-_SINGLE = float(np.finfo(np.float32).eps)  # derived: half precision's would make wells seem endless
+SINGLE = float(np.finfo(np.float32).eps)  # derived: half precision's would make wells seem endless
 
 
 class Probe(NamedTuple):
@@ -37,6 +37,7 @@ class Probe(NamedTuple):
     weight: jax.Array  # of the run's preconditioner
     trusted: jax.Array  # the probe was finished, and f falls along no direction that it found
     flat: jax.Array
+    tilted: jax.Array  # trials along that direction showed a slope, and no curvature
     undetermined: jax.Array  # the variables that have a part in a flat direction; empty if many
     distance: jax.Array  # of Newton's step, as a share of a variable's size
     checks: jax.Array  # so far
@@ -52,6 +53,7 @@ class Probe(NamedTuple):
             weight=zero(dtype),
             trusted=zero(bool),
             flat=zero(bool),
+            tilted=zero(bool),
             undetermined=jnp.zeros(vectors.size(x) * can_be_named(x), bool),
             distance=zero(dtype),
             checks=zero(jnp.int32),
@@ -201,4 +203,4 @@ class Progress(NamedTuple):
 
     def far_below(self, eps: float, *, power: int) -> jax.Array:
         """A value beside which the problem's own scale is lost to rounding, `power` times over."""
-        return -jnp.maximum(self.f_size, 1) * min(eps, _SINGLE) ** -power
+        return -jnp.maximum(self.f_size, 1) * min(eps, SINGLE) ** -power

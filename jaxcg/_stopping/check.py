@@ -82,6 +82,7 @@ def begin(setup: Setup, state: State) -> Measurement:
         gradient=zero,
         measured=no,
         step=vector if method.dense else (),
+        flat_part=vector if method.dense else (),
         factor=state.preconditioner.factor if method.inverts_hessian else None,
         products=products,
         trials=none,

@@ -40,6 +40,7 @@ def measure(setup: Setup, state: State, work: Measurement) -> Measurement:
     slopes = matrix_times(found.forces(point.g), axes)
     moves = dense.each_entry(point.units(), like) * abs(join(state.x)) / scales
     rounding = matrix_times(matrix_times(abs(found.matrix), moves), abs(axes))
+    rounding += setup.method.eps * jnp.sqrt(point.value)  # of the residuals in f
     flat = (abs(curvatures) <= resolution) & (abs(slopes) <= _SLOPE_UNITS * rounding)
     roots = tuple(map(_real, split_like(scales, like)))
     sizes = Point.of(setup, state, roots).sizes()
@@ -67,6 +68,7 @@ def measure(setup: Setup, state: State, work: Measurement) -> Measurement:
         sizes=sizes,
         vector=split_like(jnp.where(sides, direction, step), like),
         step=split_like(step, like),
+        flat_part=split_like(-matrix_times(factor, (tried & ~flat) * reach * slopes), like),
         probe=work.probe._replace(
             inverse_curvature=resolved, trusted=affordable, flat=jnp.any(mix != 0)
         ),

@@ -11,10 +11,11 @@ from jaxcg._base.status import Status, first_of
 from jaxcg._base.vectors import Vector, max_abs, select
 from jaxcg._curvature.operator import FLAT_UNITS
 from jaxcg._iteration import tolerances
-from jaxcg._iteration.progress import FAR, LEVEL
+from jaxcg._iteration.progress import FAR, LEVEL, SINGLE
 from jaxcg._iteration.setup import Setup
 from jaxcg._iteration.state import State
 from jaxcg._stopping.measurement import Measurement, Point, Sizes, Stage
+from jaxcg._stopping.questions import CLEAR
 from jaxcg._stopping.verdict import STUCK_SLACK
 
 # The promise of docs/stopping.md, as shares of a variable's size. Both were tuned on the units
@@ -50,11 +51,15 @@ def allowed_steps(point: Point, sizes: Sizes, *, loose: bool = False) -> Vector:
     return tuple(map(leaf, shares, point.x, point.g, point.roots))
 
 
+def size_of_f(point: Point) -> jax.Array:
+    """Its value, or its fall since the start if that is larger."""
+    return jnp.maximum(point.value, point.scaled(point.state.progress.decrease))
+
+
 def allowed_decrement(point: Point, sizes: Sizes) -> jax.Array:
     """A share of x's size can be far too much where x is large only through its offset."""
-    size = jnp.maximum(point.value, point.scaled(point.state.progress.decrease))
     share = tolerance(point.setup.method.eps)
-    return jnp.maximum(share * share * size, FLAT_UNITS**2 * sizes.rounding)
+    return jnp.maximum(share * share * size_of_f(point), FLAT_UNITS**2 * sizes.rounding)
 
 
 def negligible(point: Point) -> jax.Array:
@@ -71,6 +76,19 @@ def is_steep(point: Point, sizes: Sizes, slope: jax.Array) -> jax.Array:
     """
     notable = abs(slope) * jnp.sqrt(sizes.x_x) > FAR * point.value
     return notable & (point.value > FLAT_UNITS**2 * sizes.rounding)
+
+
+def _is_adrift(point: Point, work: Measurement) -> jax.Array:
+    """Whether x has grown so far that even a flat curvature would have undone the fall in f.
+
+    A slight slope along a flat direction carries x off, until its rounding spoils the others.
+    """
+    progress, probe, sizes = point.state.progress, work.probe, work.sizes
+    flat = FLAT_UNITS * min(point.setup.method.eps, SINGLE)
+    # Rounding may give that direction a slight curvature, and then it has had no trials.
+    bottomless = jnp.where(probe.flat, probe.tilted, CLEAR * flat * probe.inverse_curvature > 1)
+    grown = jnp.fmax(1 - progress.start_size / sizes.plain, 0)
+    return bottomless & (flat * grown * grown * sizes.x_x > CLEAR * size_of_f(point))
 
 
 def goals(point: Point, work: Measurement) -> tuple[jax.Array, jax.Array]:
@@ -159,6 +177,7 @@ def _assessed(
         loose_distance=slack * loose_distance,
         noisy_distance=loose_distance * share / _NOISY_TOLERANCE,
         flat=work.probe.flat,
+        adrift=_is_adrift(point, work),
     )
 
 

@@ -82,6 +82,7 @@ class Measurement(NamedTuple):
     gradient: Any  # its norm at a lower point that a trial has found
     measured: Any  # the whole Hessian
     step: Vector  # Newton's, from that; empty for a run that never measures it
+    flat_part: Vector  # of that step, which only trials of f can justify
     factor: Any  # of the inverse of its absolute value, for a run that can take that up
     products: Any
     trials: Any

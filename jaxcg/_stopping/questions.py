@@ -132,6 +132,12 @@ QUESTIONS = (
 )
 
 
+def denies_the_slope(trials: Trials, noise: Any) -> jax.Array:
+    """Whether f, at one of the first trials to a side, is far from what the slopes promise."""
+    trapezoid = (trials.before + trials.after)[:4] / 2
+    return jnp.any(abs(trials.change[:4] - trapezoid) > abs(trapezoid) / 2 + noise)
+
+
 def root_of_slope(
     trials: Trials, slope_noise: Any, stray_slope: Any, stray_curvature: Any
 ) -> tuple[jax.Array, jax.Array]:

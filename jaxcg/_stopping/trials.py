@@ -45,6 +45,7 @@ class _Outcome(NamedTuple):
     step: jax.Array  # by this step,
     reflects: jax.Array  # and a variable that a bound stops goes the other way
     fell: jax.Array  # or it is the direction itself, along which f fell beyond Newton's step
+    denied: jax.Array  # or Newton's step, less a flat part whose slope f does not bear out
 
 
 def run(setup: Setup, state: State, work: Measurement) -> Measurement:
@@ -59,7 +60,8 @@ def run(setup: Setup, state: State, work: Measurement) -> Measurement:
     trials, answer, gradient = _tried(point, work, d, line)
     new, outcome = _concluded(point, work, line, trials, answer)
 
-    kept = select(sides, work.step or work.vector, select(outcome.fell, d, work.vector))
+    step = vectors.subtract(work.step, vectors.scale(outcome.denied, work.flat_part))
+    kept = select(sides, step or work.vector, select(outcome.fell, d, work.vector))
     names = sides | new.evidence.flat_step
     named = select(names, _touched(point, work, d), work.probe.undetermined)
     return new._replace(
@@ -79,15 +81,17 @@ def _line(
     balanced units, where a slight curvature shows best.
     """
     method, sizes = point.setup.method, work.sizes
+    # The terms that cancel in the gradient are as large as x, or as the residuals in f.
+    terms = jnp.maximum(sizes.largest, jnp.sqrt(point.value))
     floors = Floors(
         noise=method.noise * point.value,
         value=point.value,
         unspent=sizes.g_g + sizes.rounding,
-        slope_noise=FLAT_UNITS * method.eps * sizes.largest * jnp.sqrt(d_d),
+        slope_noise=FLAT_UNITS * method.eps * terms * jnp.sqrt(d_d),
         downward=work.curvature < 0,
     )
     plain = jnp.maximum(sizes.plain, point.state.progress.x_size) / longest
-    balanced = jnp.maximum(sizes.largest, jnp.sqrt(point.value)) / longest_balanced
+    balanced = terms / longest_balanced
     plain, balanced = (jnp.where(length > 0, length, jnp.nan) for length in (plain, balanced))
     size = jnp.fmin(plain, balanced)
     size = jnp.where(size > 0, size, 1 / longest)
@@ -144,7 +148,7 @@ def _concluded(
     leaps = noisy & setup.method.takes_newton & jnp.isfinite(after[lowest])
     leaps &= change[lowest] < -point.value / CLEAR
     falls = leaps | (answer.found & (origin | sides))
-    work, root = _after_sides(point, work, line, trials, sides & ~falls, cut)
+    work, root, denied = _after_sides(point, work, line, trials, sides & ~falls, cut)
     work, fell = _after_beyond(work, line, answer, beyond)
     work = _after_noise(point, work, line, answer, noisy)
 
@@ -160,35 +164,46 @@ def _concluded(
     )
     work = work._replace(stage=stage, trials=work.trials + trials.made)
     work = work.with_evidence(falls=falls, endless=endless, receding=work.termination.receding)
-    return work, _Outcome(moves=falls | (root != 0), step=step, reflects=sides & falls, fell=fell)
+    moves = falls | (root != 0)
+    return work, _Outcome(moves, step, reflects=sides & falls, fell=fell, denied=denied)
 
 
 def _after_sides(
     point: Point, work: Measurement, line: _Line, trials: Trials, asked: Any, cut: Any
-) -> tuple[Measurement, jax.Array]:
+) -> tuple[Measurement, jax.Array, jax.Array]:
     """Where f falls to neither side, its slope may still show that the direction is not flat.
 
-    This also gives the step that the slope then calls for, or zero.
+    This also gives the step that the slope then calls for, or zero, and whether f denies it.
     """
     eps = point.setup.method.eps
+    side = abs(trials.step[0]) * jnp.sqrt(line.d_d)
+    walled = jnp.minimum(trials.change[0], trials.change[1]) > eps**0.5 * side * side
+    noise = line.floors.noise + CLEAR * jnp.sqrt(work.sizes.rounding * point.value)
+    denied = asked & ~walled & questions.denies_the_slope(trials, noise)
+
     impure = work.impurity**2 * line.d_d
     stray = jnp.sqrt(impure * work.sizes.g_g), CLEAR * impure / work.probe.inverse_curvature
-    root, error = questions.root_of_slope(trials, line.floors.slope_noise, *stray)
+    slope_noise = jnp.where(denied, jnp.inf, line.floors.slope_noise)
+    root, error = questions.root_of_slope(trials, slope_noise, *stray)
     long = STUCK_SLACK * distance.tolerance(eps) * line.size
     root = jnp.where(asked & (abs(root) > jnp.maximum(long, error)), root, 0)
 
     # No straight line follows a narrow valley that curves, so only its slope shows the fall.
-    side = abs(trials.step[0]) * jnp.sqrt(line.d_d)
-    walled = jnp.minimum(trials.change[0], trials.change[1]) > eps**0.5 * side * side
     steep = asked & walled & distance.is_steep(point, work.sizes, trials.before[0] / side)
     # The probe's vector may mix several such directions, and its slope says nothing of the others.
     steep |= asked & (error > long * work.measured)
-    probe = work.probe._replace(trusted=work.probe.trusted & ~cut & (root == 0) & ~steep)
+    # Far enough out the rounding of x would explain any slope, but then it is no excuse.
+    least = jnp.minimum(line.floors.unspent, LEVEL * distance.size_of_f(point)) + line.floors.noise
+    tilted = ~walled & (error == 0) & (-trials.before[0] > least)
+    probe = work.probe._replace(
+        trusted=work.probe.trusted & ~cut & (root == 0) & ~steep,
+        tilted=jnp.where(asked, tilted, work.probe.tilted),
+    )
     finished = (work.evidence.finished | (asked & work.probe.trusted)) & ~cut
     work = work._replace(probe=probe).with_evidence(
         finished=finished, steep=work.evidence.steep | steep
     )
-    return work, root
+    return work, root, denied
 
 
 def _after_beyond(

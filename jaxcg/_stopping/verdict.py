@@ -47,6 +47,7 @@ class Evidence(NamedTuple):
     flat_step: Any = False  # Newton's step follows such a direction, by the gradient's noise
     receding: Any = 0  # powers of four over which f has been seen to fall beyond Newton's step
     endless: Any = False  # and it never rose again
+    adrift: Any = False  # x has run far along a flat direction, and trials there find no bottom
 
 
 def decide(e: Evidence) -> jax.Array:
@@ -59,6 +60,7 @@ def decide(e: Evidence) -> jax.Array:
     unseen = (decisive & near & e.flat) | (long & e.stuck & ~e.flat_step)
     drowned = long & in_noise & (e.noise > e.rounding)
     lost = ((e.receding >= RECEDED) & unseen) | ((e.receding > 0) & drowned)
+    lost |= e.adrift & decisive & (near | e.stuck)
     return first_of(
         (e.falls, Verdict.LEAVE),
         (e.endless | lost, Verdict.NO_MINIMUM),
