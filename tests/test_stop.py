@@ -139,12 +139,16 @@ def test_rounding_along_a_flat_direction_is_no_slope(dtype, is_divergence):
 @pytest.mark.parametrize("units", [-1000, -100, 100, 1000])
 def test_a_slight_endless_slope_ends_in_no_wrong_success(dtype, units):
     """Shares that do not quite add up to one carry x off along the flat direction."""
+    no_bottom = Status.NO_MINIMUM, Status.UNBOUNDED
+    no_progress = Status.PRECISION_LIMIT, Status.LINE_SEARCH_FAILED
     for share in np.linspace(0.1, 0.45, 15):
         shares = np.array([share, 1 - share])
         excess = units * float(np.finfo(dtype).eps)
         result = solve(dtype, cross_entropy, np.zeros(2), shares * (1 + excess), 0)
         if result.success:
             assert_allclose(special.softmax(np.asarray(result.x, float)), shares, rtol=1e-3)
+        else:
+            assert status(result) in (*no_bottom, *no_progress) and np.isfinite(result.fun)
 
 
 def test_a_small_variable_whose_gradient_shrinks_is_making_progress():

@@ -25,7 +25,7 @@ _MODULES = (
 # These shape the program or are read by Python, so they cannot be traced.
 _STATIC = {
     *("_PROBES", "_SAMPLE", "_NAMED", "_SLOW_AMONG_KINKS", "_LEAVES", "_LEAST_SHARE"),
-    *("_QUADRATIC", "_QUADRATIC_UNITS", "_UNITS", "_LINEAR", "_SINGLE"),
+    *("_QUADRATIC", "_QUADRATIC_UNITS", "_UNITS", "_LINEAR"),
 }
 
 

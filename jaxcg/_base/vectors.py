@@ -45,6 +45,11 @@ def is_half(eps: float) -> bool:
     return eps > float(np.finfo(np.float32).eps)
 
 
+def at_least_single(eps: float) -> float:
+    """The rounding unit by which to judge "for ever". Half precision's makes wells seem endless."""
+    return min(eps, float(np.finfo(np.float32).eps))
+
+
 def is_sharded(v: Vector) -> bool:
     """Within `shard_map` a device has the whole of its own vector."""
 

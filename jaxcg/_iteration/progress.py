@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxcg._base import vectors
 from jaxcg._base.checks import NEVER
@@ -25,7 +24,6 @@ _SLOW_AMONG_KINKS = 300  # tuned on lasso problems: steps, after which an L1 run
 # These two are tuned, and bench/constants varies them.
 _FLATTER = 0.5  # g.g sets a record by falling to this share of the last
 _PATIENCE = 10  # idle steps that make a stall, and one more for so many taken
-SINGLE = float(np.finfo(np.float32).eps)  # derived: half precision's would make wells seem endless
 
 
 class Probe(NamedTuple):
@@ -203,4 +201,4 @@ class Progress(NamedTuple):
 
     def far_below(self, eps: float, *, power: int) -> jax.Array:
         """A value beside which the problem's own scale is lost to rounding, `power` times over."""
-        return -jnp.maximum(self.f_size, 1) * min(eps, SINGLE) ** -power
+        return -jnp.maximum(self.f_size, 1) * vectors.at_least_single(eps) ** -power

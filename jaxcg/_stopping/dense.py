@@ -40,7 +40,7 @@ def measure(setup: Setup, state: State, work: Measurement) -> Measurement:
     slopes = matrix_times(found.forces(point.g), axes)
     moves = dense.each_entry(point.units(), like) * abs(join(state.x)) / scales
     rounding = matrix_times(matrix_times(abs(found.matrix), moves), abs(axes))
-    rounding += setup.method.eps * jnp.sqrt(point.value)  # of the residuals in f
+    rounding += setup.method.eps * point.residuals
     flat = (abs(curvatures) <= resolution) & (abs(slopes) <= _SLOPE_UNITS * rounding)
     roots = tuple(map(_real, split_like(scales, like)))
     sizes = Point.of(setup, state, roots).sizes()

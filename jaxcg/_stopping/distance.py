@@ -11,7 +11,7 @@ from jaxcg._base.status import Status, first_of
 from jaxcg._base.vectors import Vector, max_abs, select
 from jaxcg._curvature.operator import FLAT_UNITS
 from jaxcg._iteration import tolerances
-from jaxcg._iteration.progress import FAR, LEVEL, SINGLE
+from jaxcg._iteration.progress import FAR, LEVEL
 from jaxcg._iteration.setup import Setup
 from jaxcg._iteration.state import State
 from jaxcg._stopping.measurement import Measurement, Point, Sizes, Stage
@@ -40,7 +40,7 @@ def allowed_steps(point: Point, sizes: Sizes, *, loose: bool = False) -> Vector:
     state, shares = point.state, [tolerance(eps) for eps in point.units()]
     slope = tolerances.threshold(point.setup, state.progress, state.value) * state.scale
     slope = jnp.fmax(slope, max(shares) * sizes.largest * (sizes.largest / sizes.plain))
-    floor = FLAT_UNITS * point.setup.method.eps * jnp.sqrt(point.value)
+    floor = FLAT_UNITS * point.setup.method.eps * point.residuals
     floor = jnp.where(sizes.largest <= floor, floor, 0)
 
     def leaf(share: float, x: Any, g: Any, root: Any) -> jax.Array:
@@ -84,7 +84,7 @@ def _is_adrift(point: Point, work: Measurement) -> jax.Array:
     A slight slope along a flat direction carries x off, until its rounding spoils the others.
     """
     progress, probe, sizes = point.state.progress, work.probe, work.sizes
-    flat = FLAT_UNITS * min(point.setup.method.eps, SINGLE)
+    flat = FLAT_UNITS * vectors.at_least_single(point.setup.method.eps)
     # Rounding may give that direction a slight curvature, and then it has had no trials.
     bottomless = jnp.where(probe.flat, probe.tilted, CLEAR * flat * probe.inverse_curvature > 1)
     grown = jnp.fmax(1 - progress.start_size / sizes.plain, 0)

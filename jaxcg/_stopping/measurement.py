@@ -123,6 +123,11 @@ class Point:
         return self.scaled(abs(self.state.value))
 
     @property
+    def residuals(self) -> jax.Array:
+        """Their size in balanced units, were f a sum of squares. A slope carries their rounding."""
+        return jnp.sqrt(self.value)
+
+    @property
     def movable(self) -> Vector:
         """`roots`, with zeros for the variables that are held.
 

@@ -38,6 +38,11 @@ class Trials(NamedTuple):
     before: jax.Array  # the slope at x
     after: jax.Array  # and at the trial
 
+    @property
+    def trapezoid(self) -> jax.Array:
+        """The change of f that the slopes promise."""
+        return (self.before + self.after) / 2
+
 
 class Floors(NamedTuple):
     """What a trial must exceed to show anything."""
@@ -68,7 +73,7 @@ def falls_to_a_side(trials: Trials, floors: Floors) -> Answer:
     Where the curvature is negative the slopes suffice, since rounding may hide a fall from f. The
     trials go on until both of a pair are level.
     """
-    trapezoid = (trials.before + trials.after) / 2
+    trapezoid = trials.trapezoid
     least = CLEAR * floors.unspent + floors.slope_noise * abs(trials.step)
     most = jnp.where(floors.downward, 1, -1) * (floors.noise + least) + trapezoid / 4
     falls = (trapezoid < -least) & (trials.change < most) & (trials.change > -jnp.inf)
@@ -134,7 +139,7 @@ QUESTIONS = (
 
 def denies_the_slope(trials: Trials, noise: Any) -> jax.Array:
     """Whether f, at one of the first trials to a side, is far from what the slopes promise."""
-    trapezoid = (trials.before + trials.after)[:4] / 2
+    trapezoid = trials.trapezoid[:4]
     return jnp.any(abs(trials.change[:4] - trapezoid) > abs(trapezoid) / 2 + noise)
 
 

@@ -82,7 +82,7 @@ def _line(
     """
     method, sizes = point.setup.method, work.sizes
     # The terms that cancel in the gradient are as large as x, or as the residuals in f.
-    terms = jnp.maximum(sizes.largest, jnp.sqrt(point.value))
+    terms = jnp.maximum(sizes.largest, point.residuals)
     floors = Floors(
         noise=method.noise * point.value,
         value=point.value,
