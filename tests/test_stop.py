@@ -136,6 +136,14 @@ def test_rounding_along_a_flat_direction_is_no_slope(dtype, is_divergence):
 
 
 @every_dtype
+def test_a_flat_direction_does_not_carry_a_small_x_off(dtype):
+    """Near zero, the gradient's rounding comes from the terms of f, and not from x."""
+    for share in np.arange(462, 512) / 1024:  # so that the shares add up to exactly one
+        result = solve(dtype, cross_entropy, np.zeros(2), [share, 1 - share], 0)
+        assert result.success and np.max(np.abs(result.x)) < 1
+
+
+@every_dtype
 @pytest.mark.parametrize("units", [-1000, -100, 100, 1000])
 def test_a_slight_endless_slope_ends_in_no_wrong_success(dtype, units):
     """Shares that do not quite add up to one carry x off along the flat direction."""
