@@ -159,6 +159,45 @@ def test_a_slight_endless_slope_ends_in_no_wrong_success(dtype, units):
             assert status(result) in (*no_bottom, *no_progress) and np.isfinite(result.fun)
 
 
+@jax.jit
+def squares(b, features, y):
+    return S((features @ b - y) ** 2)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "n"), [(np.float32, 6), (np.float32, 8), (np.float32, 12), (np.float64, 20)]
+)
+def test_curvatures_that_run_down_to_zero_with_no_gap_are_not_flat(dtype, n):
+    """A polynomial fit has one minimum, however little of its Hessian the precision resolves."""
+    for seed in range(20, 32):
+        random = np.random.default_rng(seed)
+        t = random.uniform(0, 1, 40) + random.choice([0, 0, 0.3])
+        powers = np.vander(t, n, increasing=True).astype(dtype).astype(float)
+        y = np.sin(random.uniform(2, 12) * t) + 10 ** random.uniform(-3, -1) * random.normal(
+            size=40
+        )
+        result = solve(dtype, squares, np.zeros(n), powers, y, max_evals=3000)
+        least = np.sum((powers @ np.linalg.lstsq(powers, y, rcond=0)[0] - y) ** 2)
+        if result.success:
+            assert result.fun < 1.05 * least
+        else:
+            assert status(result) in (Status.PRECISION_LIMIT, Status.MAX_EVALUATIONS)
+
+
+@every_dtype
+def test_redundant_groups_beside_an_uncentred_covariate_are_flat(dtype):
+    for seed in range(12):
+        random = np.random.default_rng(seed)
+        groups = (np.eye(3)[random.integers(3, size=200)] for _ in range(2))
+        offset = 0.01 / np.sqrt(np.finfo(dtype).eps)
+        features = np.c_[np.ones(200), *groups, offset + random.normal(size=200)]
+        y = features @ random.normal(size=8) + random.normal(size=200)
+        result = solve(dtype, squares, np.zeros(8), features, y)
+        assert result.success and "undetermined" in result.message
+        fitted = features @ np.linalg.lstsq(features, y, rcond=1e-15)[0]
+        assert_allclose(features @ np.asarray(result.x), fitted, atol=0.05)
+
+
 def test_a_small_variable_whose_gradient_shrinks_is_making_progress():
     """f, the decrement and the distance stay as they were, as they do under a logarithm."""
     state = solve(np.float64, lambda x: S(jnp.cosh(x - 1)), np.zeros(3)).state

@@ -81,6 +81,7 @@ def begin(setup: Setup, state: State) -> Measurement:
         length=zero + 1,
         gradient=zero,
         measured=no,
+        alone=no,
         step=vector if method.dense else (),
         flat_part=vector if method.dense else (),
         factor=state.preconditioner.factor if method.inverts_hessian else None,

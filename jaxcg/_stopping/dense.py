@@ -77,6 +77,7 @@ def measure(setup: Setup, state: State, work: Measurement) -> Measurement:
         finite=found.finite,
         products=work.products + size * affordable,
         measured=affordable,
+        alone=jnp.sum(tried) == 1,
         factor=None if work.factor is None else scales[:, None] * axes * reach[None],
     )
     return new.with_evidence(finished=affordable)

@@ -81,6 +81,7 @@ class Measurement(NamedTuple):
     length: Any  # the multiple of the step to try first
     gradient: Any  # its norm at a lower point that a trial has found
     measured: Any  # the whole Hessian
+    alone: Any  # that has shown the direction to be the only flat one
     step: Vector  # Newton's, from that; empty for a run that never measures it
     flat_part: Vector  # of that step, which only trials of f can justify
     factor: Any  # of the inverse of its absolute value, for a run that can take that up

@@ -25,6 +25,9 @@ from jaxcg._stopping.questions import CLEAR, FOR_NOISE, MOST, Answer, Floors, Tr
 from jaxcg._stopping.verdict import NOISES, RECEDED, STUCK_SLACK
 
 _FIRST_SHARE = 0.25  # tuned on the stop's own families: of x's size, for the first trial to a side
+# Tuned on polynomial fits and on regressions with redundant groups. Flat directions lie below a
+# gap: the whole Hessian's next curvature is so many times theirs, and so many times its resolution.
+_GAP, _GAP_IN_RESOLUTIONS = CLEAR**3, 4
 
 
 class _Line(NamedTuple):
@@ -182,7 +185,9 @@ def _after_sides(
     denied = asked & ~walled & questions.denies_the_slope(trials, noise)
 
     impure = work.impurity**2 * line.d_d
-    stray = jnp.sqrt(impure * work.sizes.g_g), CLEAR * impure / work.probe.inverse_curvature
+    # Where the curvatures run down to zero with no gap, those too slight to resolve are not flat.
+    share = jnp.minimum(CLEAR * impure, jnp.where(work.measured, line.d_d / _GAP, jnp.inf))
+    stray = jnp.sqrt(impure * work.sizes.g_g), share / work.probe.inverse_curvature
     slope_noise = jnp.where(denied, jnp.inf, line.floors.slope_noise)
     root, error = questions.root_of_slope(trials, slope_noise, *stray)
     long = STUCK_SLACK * distance.tolerance(eps) * line.size
@@ -190,8 +195,9 @@ def _after_sides(
 
     # No straight line follows a narrow valley that curves, so only its slope shows the fall.
     steep = asked & walled & distance.is_steep(point, work.sizes, trials.before[0] / side)
-    # The probe's vector may mix several such directions, and its slope says nothing of the others.
-    steep |= asked & (error > long * work.measured)
+    # The slope along a mixture of such directions says nothing of the softest among them.
+    gapless = work.measured & (_GAP_IN_RESOLUTIONS * work.impurity > 1)
+    steep |= asked & jnp.where(work.alone, error > long, (error > 0) | gapless)
     # Far enough out the rounding of x would explain any slope, but then it is no excuse.
     least = jnp.minimum(line.floors.unspent, LEVEL * distance.size_of_f(point)) + line.floors.noise
     tilted = ~walled & (error == 0) & (-trials.before[0] > least)
