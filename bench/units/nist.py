@@ -67,7 +67,8 @@ def _squares(equation: Any) -> bool:
 
 def _least_squares(objective: Callable[..., Any], x0: np.ndarray, **options: Any) -> Any:
     residuals = _residuals(objective, x0)
-    slopes = jax.jit(jax.jacfwd(residuals))
+    # Far out on a plateau a slope may be zero times infinity, which SciPy would refuse.
+    slopes = jax.jit(lambda x: jax.numpy.nan_to_num(jax.jacfwd(residuals)(x)))
 
     def on_host(function: Callable[..., Any]) -> Callable[..., Any]:
         return lambda x: np.asarray(function(x.astype(x0.dtype)), float)
