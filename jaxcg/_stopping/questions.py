@@ -116,7 +116,7 @@ def is_noisy_or_curved(trials: Trials, floors: Floors) -> Answer:
     gradient would pass for noise.
     """
     change, before, after = (column[:FOR_NOISE] for column in trials[2:])
-    drift = abs(change - (before + after) / 2) - abs(before - after) / 2
+    drift = abs(change - trials.trapezoid[:FOR_NOISE]) - abs(before - after) / 2
     slight = abs(before[0] / trials.step[0]) <= floors.value / CLEAR
     rough = jnp.max(abs(jnp.diff(jnp.pad(change, (1, 0)), 3)))
     jumps = jnp.where(slight & jnp.isfinite(drift), drift, jnp.fmin(drift, rough))
