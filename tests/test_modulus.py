@@ -1,4 +1,4 @@
-"""Exact zeros under a complex `abs` leave the curvature finite."""
+"""Exact zeros under a complex `abs` leave the curvature right."""
 
 import jax
 import jax.numpy as jnp
@@ -37,6 +37,31 @@ def test_products_at_any_depth_and_batched(name):
     products = jax.vmap(lambda z: at((z,)).product((z,))[0])
     points = np.outer([1, 2j], TARGET)
     assert_allclose(jax.jit(products)(points), 2 * SEEN * points, atol=1e-14)
+    assert_allclose(at((0 * TARGET,)).product((TARGET,))[0], 2 * SEEN * TARGET, atol=1e-14)
+
+
+LOSSES = {
+    "square": jnp.square,
+    "scaled": lambda r: (r / 3) ** 2.0,
+    "huber": lambda r: jnp.where(r < 1, r * r / 2, r - 0.5),
+    "root": lambda r: jnp.sqrt(1 + r * r),
+}
+
+
+@pytest.mark.parametrize("dtype", [np.complex128, np.complex64])
+@pytest.mark.parametrize("loss", LOSSES.values(), ids=LOSSES)
+def test_the_solution_follows_data_that_it_fits_exactly(loss, dtype):
+    target = TARGET.astype(dtype)
+    f = lambda z, b: jnp.sum(loss(abs(2 * z - b)))
+    solution = lambda b: jaxcg.minimize(f, target / 2, (b,), rule="hs", gtol=1e-4).x
+    change = 1j * target[::-1]
+    assert_allclose(jax.jvp(solution, (target,), (change,))[1], change / 2, rtol=1e-4)
+
+
+def test_the_gradient_at_a_kink_is_that_of_jax():
+    f = lambda z: jnp.sum(abs(z) + abs(z - TARGET) ** 2)
+    result = jaxcg.minimize(f, SEEN * TARGET, maxiter=0)
+    assert_allclose(result.jac, jax.grad(f)(SEEN * TARGET))
 
 
 def test_derivatives_of_the_solution_and_error_bars():
