@@ -354,7 +354,7 @@ crawl(maxiter=1e9)
 
 def crawl(**options):
     """It would take hours: the valley needs several steps for each variable."""
-    return jaxcg.minimize(valley, np.full(1_000_000, -1.0), (1.0,), rule="prp+", **options)
+    return jaxcg.minimize(valley, np.zeros(1_000_000), (1.0,), rule="prp+", **options)
 
 
 def test_ctrl_c_ends_a_long_bare_call():
