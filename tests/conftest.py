@@ -16,6 +16,7 @@ for name, value in CACHE.items():
         jax.config.update(name, value)
         os.environ[name.upper()] = str(value)  # for subprocesses
 FLAGS = ["--xla_backend_optimization_level=0"]  # set XLA_FLAGS, even to nothing, for the defaults
+FLAGS += ["--xla_gpu_deterministic_ops=true"]  # or a resumed run would not repeat the whole one
 # This release has a second code generator, which is twice as quick and joins the same kernels.
 if jax.__version_info__[:2] == (0, 10):
     FLAGS += ["--xla_cpu_use_fusion_emitters=false", "--xla_cpu_parallel_codegen_split_count=1"]
@@ -31,6 +32,12 @@ jax.config.update("jax_num_cpu_devices", 2)  # for the sharding tests
 def _release_programs():
     yield
     jax.clear_caches()  # thousands of executables would exhaust the process's memory maps
+
+
+@pytest.fixture
+def large_pass(monkeypatch):
+    """With its branches and probes, as any pass has on a CPU."""
+    monkeypatch.setattr("jaxcg._base.xla._READ_IN_A_WAIT", 0)
 
 
 @pytest.hookimpl(tryfirst=True)

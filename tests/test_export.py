@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import pytest
 
 import jaxcg
-from jaxcg._base import xla
 
 SETTINGS = {
     "lean": {"preconditioner": False},
@@ -59,9 +58,8 @@ def test_the_solve_needs_no_host_and_no_matrix_unit(name):
 
 
 @pytest.mark.parametrize("name", SETTINGS)
-def test_few_loops_and_branches(name, monkeypatch):
+def test_few_loops_and_branches(name, large_pass):
     """On a GPU each costs a synchronisation. Within the loop of passes only the probes loop."""
-    monkeypatch.setattr(xla, "_READ_IN_A_WAIT", 0)  # The pass of a large x has the most.
     # A module for two platforms also branches between them, and a stop's check has loops too.
     text = module(name, ("cuda",), gtol=1e-5)
     assert count("case|if", text) == 1  # for the norms in a pass

@@ -32,7 +32,7 @@ def test_a_checkpoint_opens_whole_and_its_run_ends(name, tmp_path):
 
 
 @pytest.mark.parametrize("name", saved.OPTIMIZERS)
-def test_an_optax_state_opens_and_takes_the_same_steps(name):
+def test_an_optax_state_opens_and_takes_the_same_steps(name, large_pass):
     like = saved.train(name, 0)
     pair = flax.serialization.from_bytes(like, (FOLDER / f"optax-{name}.msgpack").read_bytes())
     assert [v.dtype for v in jax.tree.leaves(pair)] == [v.dtype for v in jax.tree.leaves(like)]

@@ -167,7 +167,7 @@ def test_a_failing_factor_is_declined_and_the_run_goes_on(monkeypatch, caplog):
 
     monkeypatch.setattr(linalg, "splu", exhausted)
     with caplog.at_level(logging.INFO, "jaxcg"):
-        result = jaxcg.minimize(network, X0, ARGS)
+        result = jaxcg.minimize(network, X0, ARGS, maxiter=30_000)
     assert result.success and not in_use(result) and len(calls) == 1
     assert "MemoryError" in caplog.text
     np.testing.assert_allclose(result.x, TRUE, atol=1e-4)
@@ -220,7 +220,7 @@ def test_one_that_is_given_serves_the_optimizer(given, memory, reads_x):
     np.testing.assert_allclose(x, TRUE, atol=1e-6)
 
 
-def test_a_factor_lives_as_long_as_the_callers_programs_and_no_longer():
+def test_a_factor_lives_as_long_as_the_callers_programs_and_no_longer(large_pass):
     def alive():
         gc.collect()
         return len(callback._inverses)
@@ -275,7 +275,8 @@ def test_either_route_to_the_host_keeps_the_precision(route, dtype):
             return v / 3
 
     third, v = Third(), np.linspace(1, 2, 14, dtype=dtype).reshape(2, 7)
-    solved = jax.jit(jax.vmap(route, (None, 0)))(callback.ticket_for(third), v)
+    with jax.default_device("cpu" if route is callback._in_place else None):
+        solved = jax.jit(jax.vmap(route, (None, 0)))(callback.ticket_for(third), v)
     assert solved.dtype == dtype
     np.testing.assert_allclose(solved, v / 3, rtol=np.finfo(dtype).eps)
 

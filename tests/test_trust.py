@@ -224,7 +224,7 @@ def test_a_lasso_on_uncentred_features(columns):
         assert np.array_equal(far.x == 0, centred.x == 0)
 
 
-def test_the_message_names_variables_that_are_at_a_bound_or_undetermined():
+def test_the_message_names_variables_that_are_at_a_bound_or_undetermined(large_pass):
     f = lambda p: (p["a"] * p["w"][1] - 2) ** 2 + (p["w"][0] + 1) ** 2 + (p["w"][2] - 3) ** 2
     fit = lambda a: jaxcg.minimize(f, {"a": a, "w": jnp.ones(3)}, lower=0)
     for message in jax.vmap(fit)(jnp.array([1.0, 3])).message:
