@@ -27,6 +27,11 @@ def rosenbrock(x):
     return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
 
 
+@jax.jit
+def misfit(coefficients, features, data):
+    return jnp.sum((features @ coefficients - data) ** 2)
+
+
 def bowl(x, hessian, centre, bend):
     """Strictly convex and least at `centre`; a quadratic if `bend` is 0."""
     r = x - centre

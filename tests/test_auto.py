@@ -9,7 +9,16 @@ from numpy.testing import assert_allclose
 
 import jaxcg
 from jaxcg._precondition.bfgs import DenseBFGS
-from tests.problems import LEAN, auto_modes, bowl, bowl_gradient, path, random_bowl, rosenbrock
+from tests.problems import (
+    LEAN,
+    auto_modes,
+    bowl,
+    bowl_gradient,
+    misfit,
+    path,
+    random_bowl,
+    rosenbrock,
+)
 
 
 def test_full_memory_takes_the_steps_of_limited_memory_that_never_fills():
@@ -37,10 +46,6 @@ def test_a_long_curved_valley_is_followed_to_its_end():
         result = jaxcg.minimize(steep, start)
         assert result.success and result.gtol < 1e-6  # the gradient rounds at about 1e-8
         assert_allclose(result.x, 1, atol=1e-6)
-
-
-def misfit(coefficients, powers, data):
-    return jnp.sum((powers @ coefficients - data) ** 2)
 
 
 @auto_modes

@@ -14,7 +14,7 @@ from bench.units import random_units
 from jaxcg import Status
 from jaxcg._stopping import distance
 from jaxcg._stopping.measurement import Measurement
-from tests.problems import LEAN, bowl, random_bowl, rosenbrock, status
+from tests.problems import LEAN, bowl, misfit, random_bowl, rosenbrock, status
 
 S = jnp.sum
 every_dtype = pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -159,11 +159,6 @@ def test_a_slight_endless_slope_ends_in_no_wrong_success(dtype, units):
             assert status(result) in (*no_bottom, *no_progress) and np.isfinite(result.fun)
 
 
-@jax.jit
-def squares(b, features, y):
-    return S((features @ b - y) ** 2)
-
-
 @pytest.mark.parametrize(
     ("dtype", "n"), [(np.float32, 6), (np.float32, 8), (np.float32, 12), (np.float64, 20)]
 )
@@ -176,12 +171,26 @@ def test_curvatures_that_run_down_to_zero_with_no_gap_are_not_flat(dtype, n):
         y = np.sin(random.uniform(2, 12) * t) + 10 ** random.uniform(-3, -1) * random.normal(
             size=40
         )
-        result = solve(dtype, squares, np.zeros(n), powers, y, max_evals=3000)
+        result = solve(dtype, misfit, np.zeros(n), powers, y, max_evals=3000)
         least = np.sum((powers @ np.linalg.lstsq(powers, y, rcond=0)[0] - y) ** 2)
         if result.success:
             assert result.fun < 1.05 * least
         else:
             assert status(result) in (Status.PRECISION_LIMIT, Status.MAX_EVALUATIONS)
+
+
+def test_a_narrow_valley_with_low_walls_is_followed():
+    """Lanczos's three decays, of whose Hessian float32 resolves all but one direction."""
+    times = np.linspace(0, 1.15, 24)
+    seen = np.exp(-np.outer(times, [1, 3, 5])) @ [0.0951, 0.8607, 1.5576]
+    f = lambda p, times, seen: S((jnp.exp(-jnp.outer(times, p[3:])) @ p[:3] - seen) ** 2)
+    for seed in range(12):
+        start = np.array([1.2, 5.6, 6.5, 0.3, 5.5, 7.6]) * np.random.default_rng(seed).uniform(
+            0.9, 1.1, 6
+        )
+        result = solve(np.float32, f, start, times, seen)
+        merged = result.fun == pytest.approx(4.29e-6, rel=0.01)  # the best fit by two decays
+        assert not result.success or result.fun < 1e-9 or merged
 
 
 @every_dtype
@@ -192,7 +201,7 @@ def test_redundant_groups_beside_an_uncentred_covariate_are_flat(dtype):
         offset = 0.01 / np.sqrt(np.finfo(dtype).eps)
         features = np.c_[np.ones(200), *groups, offset + random.normal(size=200)]
         y = features @ random.normal(size=8) + random.normal(size=200)
-        result = solve(dtype, squares, np.zeros(8), features, y)
+        result = solve(dtype, misfit, np.zeros(8), features, y)
         assert result.success and "undetermined" in result.message
         fitted = features @ np.linalg.lstsq(features, y, rcond=1e-15)[0]
         assert_allclose(features @ np.asarray(result.x), fitted, atol=0.05)

@@ -35,7 +35,7 @@ class Probe(NamedTuple):
     weight: jax.Array  # of the run's preconditioner
     trusted: jax.Array  # the probe was finished, and f falls along no direction that it found
     flat: jax.Array
-    tilted: jax.Array  # trials along that direction showed a slope, and no curvature
+    tilted: jax.Array  # trials along that direction showed a slope, and no bottom
     undetermined: jax.Array  # the variables that have a part in a flat direction; empty if many
     distance: jax.Array  # of Newton's step, as a share of a variable's size
     checks: jax.Array  # so far

@@ -180,13 +180,14 @@ def _after_sides(
     """
     eps = point.setup.method.eps
     side = abs(trials.step[0]) * jnp.sqrt(line.d_d)
-    walled = jnp.minimum(trials.change[0], trials.change[1]) > eps**0.5 * side * side
+    # f rises to both sides by clearly more than a flat curvature would explain.
+    walled = jnp.min(trials.change[:2]) > CLEAR * FLAT_UNITS * eps * side * side
     noise = line.floors.noise + CLEAR * jnp.sqrt(work.sizes.rounding * point.value)
     denied = asked & ~walled & questions.denies_the_slope(trials, noise)
 
     impure = work.impurity**2 * line.d_d
     # Where the curvatures run down to zero with no gap, those too slight to resolve are not flat.
-    share = jnp.minimum(CLEAR * impure, jnp.where(work.measured, line.d_d / _GAP, jnp.inf))
+    share = jnp.minimum(CLEAR * impure, jnp.where(work.measured, 1 / _GAP, jnp.inf))
     stray = jnp.sqrt(impure * work.sizes.g_g), share / work.probe.inverse_curvature
     slope_noise = jnp.where(denied, jnp.inf, line.floors.slope_noise)
     root, error = questions.root_of_slope(trials, slope_noise, *stray)
@@ -194,13 +195,13 @@ def _after_sides(
     root = jnp.where(asked & (abs(root) > jnp.maximum(long, error)), root, 0)
 
     # No straight line follows a narrow valley that curves, so only its slope shows the fall.
-    steep = asked & walled & distance.is_steep(point, work.sizes, trials.before[0] / side)
+    steep = asked & ~denied & distance.is_steep(point, work.sizes, trials.before[0] / side)
     # The slope along a mixture of such directions says nothing of the softest among them.
     gapless = work.measured & (_GAP_IN_RESOLUTIONS * work.impurity > 1)
     steep |= asked & jnp.where(work.alone, error > long, (error > 0) | gapless)
     # Far enough out the rounding of x would explain any slope, but then it is no excuse.
     least = jnp.minimum(line.floors.unspent, LEVEL * distance.size_of_f(point)) + line.floors.noise
-    tilted = ~walled & (error == 0) & (-trials.before[0] > least)
+    tilted = (-trials.before[0] > least) & (trials.after[0] < 0)
     probe = work.probe._replace(
         trusted=work.probe.trusted & ~cut & (root == 0) & ~steep,
         tilted=jnp.where(asked, tilted, work.probe.tilted),
