@@ -173,6 +173,16 @@ def test_a_failing_factor_is_declined_and_the_run_goes_on(monkeypatch, caplog):
     np.testing.assert_allclose(result.x, TRUE, atol=1e-4)
 
 
+@pytest.mark.parametrize("on_cpu", [True, False])
+def test_a_factor_that_repays_a_cpu_may_not_repay_a_gpu(on_cpu, monkeypatch):
+    monkeypatch.setattr("jaxcg._base.xla.is_cpu", lambda: on_cpu)
+    objective, task = problems.load("film", 10_000)
+    # Programs are kept by the objective's trace, so each case has its own.
+    fun = objective.value if on_cpu else lambda *inputs: objective.value(*inputs) + 0.0
+    result = jaxcg.minimize(fun, task.x0, task.args, gtol=task.gtol)
+    assert result.success and in_use(result) == on_cpu
+
+
 def test_terms_that_couple_the_elements_do_no_harm():
     def embedded(u):
         error = u - TRUE

@@ -39,6 +39,7 @@ _REGRESSED = 0.5  # a preconditioner has failed if f falls at less than this sha
 _FLATTER = 0.1  # unless g.g has come down to this share
 _DRIFT = 0.01  # a measurement stands until the run has drifted so far
 _BURST = 2  # plain CG must beat this multiple of the rate, since any new metric brings a burst
+_FORESEEN = 100  # times the run so far, at most; a window with no gain would predict no end
 _SPARE = 4  # derived: evaluations that must be left, for a restart and one step
 
 
@@ -186,7 +187,7 @@ def assess(setup: Setup, state: State, *, price: int, adds_memory: bool) -> Outl
         measures=ready & (products >= usual) & ~regressed & (doubtful | ~current),
         # A candidate may cost as much as the run has so far, so at worst it doubles the cost.
         affordable=jnp.minimum(state.njev // price, products - usual),
-        ahead=jnp.fmax(rate.gradients_left(excess), state.njev),
+        ahead=state.njev * jnp.fmax(rate.gradients_left(excess) / state.njev, 1).clip(0, _FORESEEN),
         in_use=in_use,
         doubtful=doubtful,
         regressed=regressed,

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg._base import vectors
+from jaxcg._base import vectors, xla
 from jaxcg._base.vectors import Vector
 from jaxcg._curvature.operator import HessianOperator
 from jaxcg._precondition.learned.base import Candidate, Found, Measurer, Offer, Parts
@@ -56,8 +56,8 @@ class Sparse(Candidate):
         cut = cut_of(hessian.objective, hessian.x)
         if cut is None or measurer.kept.get(self.name, True) is None or not hessian.is_exact:
             return found
-        each = gradient_flops(hessian.objective) + _PASS_FOR_UNKNOWN * vectors.size(hessian.x)
-        opening = _OPENING + _OPENING_FOR_ENTRY * cut.size
+        work = gradient_flops(hessian.objective) + _PASS_FOR_UNKNOWN * vectors.size(hessian.x)
+        each, opening = xla.nanoseconds(work), _OPENING + _OPENING_FOR_ENTRY * cut.size
         if self.name not in measurer.kept and opening > each * float(measurer.ahead):
             return found._replace(postponed=np.True_)
         return self._measured(measurer, found, each)
