@@ -60,6 +60,8 @@ class Program:
         packed = [np.array([leaves[i] for i in own], kind) for kind, own in self._groups.items()]
         donated, others = ([leaves[i] for i in own] for own in (self._donated, self._others))
         arrays, scalars, layout = self._compiled(packed, donated, others)
+        for array in scalars:  # or a GPU would be waited for once for each
+            array.copy_to_host_async()
         found = [*leaves, *arrays, *itertools.chain(*(np.asarray(v).flat for v in scalars))]
         return layout.structure.unflatten([found[i] for i in layout.sources])
 
