@@ -14,12 +14,13 @@ from bench.hard import problems as hard_problems
 from bench.speed import overhead, problems, small
 from bench.speed.race import ending, run_compiled
 from bench.speed.solvers import counts
-from bench.speed.timing import timed
+from bench.speed.timing import interleaved, timed
 from bench.store import Record, Store
 
 Cases = Iterator[tuple[str, int, Callable[[], Record]]]  # the problem, its size, and how to run it
 
 _BEHIND, _LONGEST = 25, 5.0  # a peer is cut off at so many times our time, or so many seconds
+_BRIEF = 0.3  # seconds; a shorter solve is timed by the median of three
 _PACKAGES = {"optax_lbfgs": "optax", "optimistix_cg": "optimistix", "jaxopt_cg": "jaxopt"}
 
 
@@ -33,16 +34,22 @@ def _installed() -> list[str]:
 
 def _race(load: Callable[[], tuple[peers.Objective, peers.Task]], rivals: Sequence[str]) -> Record:
     objective, task = load()
-    solve = peers.build("auto", objective)
-    first, _ = timed(solve, task)
-    seconds, outcome = timed(solve, task)
+    rivals = rivals if task.bounds is None else ()
+    solves = {name: peers.build(name, objective) for name in ("auto", *rivals)}
+    first, _ = timed(solves["auto"], task)
+    seconds, outcome = timed(solves["auto"], task)
     end = "solved" if peers.judge(objective, task, outcome).solved else "failed"
     entries = {"auto": {"end": end, "seconds": seconds, "first_seconds": first, **counts(outcome)}}
     limit = min(_BEHIND * seconds, max(_LONGEST, 2 * seconds))
-    for name in rivals if task.bounds is None else ():
-        _, seconds, outcome = run_compiled(peers.build(name, objective), task, limit)
+    for name in rivals:
+        compiling, seconds, outcome = run_compiled(solves[name], task, limit)
         end = ending(peers.judge(objective, task, outcome), seconds, limit)
-        entries[name] = {"end": end, "seconds": seconds, **counts(outcome)}
+        times = {"seconds": seconds, "first_seconds": compiling + seconds}
+        entries[name] = {"end": end, **times, **counts(outcome)}
+    brief = [name for name, e in entries.items() if e["end"] == "solved" and e["seconds"] < _BRIEF]
+    calls = {name: functools.partial(solves[name], task) for name in brief}
+    for name, seconds in interleaved(calls, 0).items():
+        entries[name]["seconds"] = seconds
     return {"solvers": entries}
 
 

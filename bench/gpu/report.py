@@ -3,7 +3,7 @@
 from bench.peers import LABELS
 from bench.speed import ratios
 from bench.store import Record, Store
-from bench.tables import table
+from bench.tables import measured, table
 
 _AXPY, _PASS = 3, 18  # vectors moved: a pass has 15 of the solver's and 3 of this objective's
 _BYTES = 4  # in float32
@@ -35,11 +35,16 @@ def _races(records: list[Record]) -> str:
     for record in records:
         ours, best = record["solvers"]["auto"], ratios.speed_up(record["solvers"])
         seconds = ours["seconds"] if ours["end"] == "solved" else "failed"
-        against = [LABELS[best.peer], str(best)] if best else "--"
+        against = [LABELS[best.peer], str(best)] if best else ["-", "-"]
         case = [record["problem"], record["n"], ours["gradients"]]
-        rows.append([*case, seconds, ours["first_seconds"], *against])
-    header = ["Problem", "n", "Gradients", "Seconds", "First call", "Fastest peer", "Speed-up"]
-    return table(header, rows)
+        rows.append([*case, seconds, *against, ours["first_seconds"], _first_call(record, best)])
+    header = ["Problem", "n", "Gradients", "Seconds", "Fastest peer", "Speed-up"]
+    return table([*header, "First call (s)", "The peer's"], rows)
+
+
+def _first_call(record: Record, best: ratios.SpeedUp | None) -> str:
+    seconds = best and record["solvers"][best.peer].get("first_seconds")
+    return measured(seconds, at_least=best.at_least) if seconds else "-"
 
 
 def _batches(records: list[Record]) -> str:
