@@ -92,6 +92,7 @@ def _headlines() -> str:
             f"at least {lower_bound(lead)} times as fast",
             "each problem's fastest",
         ],
+        gpu.headline(gpu_cases.store_in(RESULTS)),
         [
             "Meshes, graphs and observations",
             f"at least {sparse.mean_speed_up(_saved('sparse', 'race'))} times as fast",

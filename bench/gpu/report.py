@@ -3,7 +3,7 @@
 from bench.peers import LABELS
 from bench.speed import ratios
 from bench.store import Record, Store
-from bench.tables import measured, table
+from bench.tables import geometric_mean, lower_bound, measured, table
 
 _AXPY, _PASS = 3, 18  # vectors moved: a pass has 15 of the solver's and 3 of this objective's
 _BYTES = 4  # in float32
@@ -18,6 +18,19 @@ def render(store: Store) -> str:
         if chosen := [record for record in records if record["section"] == section]:
             parts.append(tabulate(chosen))
     return "\n\n".join(parts)
+
+
+def headline(store: Store) -> list[str]:
+    """The README's row. A race that has no peer, or that jaxcg has not finished, is left out."""
+    races = [r for r in store.records().values() if r["section"] == "hard"]
+    leads = [best.ratio for r in races if (best := ratios.speed_up(r["solvers"]))]
+    firsts = [r["solvers"]["auto"]["first_seconds"] for r in races]
+    return [
+        f"Ill-conditioned, on an {store.header()['machine']['device'].split()[1]}",
+        f"at least {lower_bound(geometric_mean(leads))} times as fast, "
+        f"after a first call of {min(firsts):.0f} to {max(firsts):.0f} seconds",
+        "optax.lbfgs",
+    ]
 
 
 def _passes(records: list[Record]) -> str:
