@@ -16,6 +16,8 @@ from scipy.sparse import linalg
 
 import jaxcg
 from bench.sparse import problems
+from jaxcg._base import xla
+from jaxcg._base.xla import nanoseconds
 from jaxcg._precondition.learned.sparse import callback, inverse
 
 RANDOM = np.random.default_rng(0)
@@ -40,6 +42,14 @@ def network(u, a, b, weight, true):
 def assert_solved(result, atol=1e-6, most=FEW):
     assert result.success and result.method.endswith("sparse") and result.njev < most
     np.testing.assert_allclose(result.x, TRUE, atol=atol)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _at_the_speed_of_a_cpu():
+    """A GPU would put off the factor of so small a mesh, which is what these tests are about."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(xla, "nanoseconds", float)
+        yield
 
 
 @pytest.fixture(scope="module")
@@ -175,7 +185,8 @@ def test_a_failing_factor_is_declined_and_the_run_goes_on(monkeypatch, caplog):
 
 @pytest.mark.parametrize("on_cpu", [True, False])
 def test_a_factor_that_repays_a_cpu_may_not_repay_a_gpu(on_cpu, monkeypatch):
-    monkeypatch.setattr("jaxcg._base.xla.is_cpu", lambda: on_cpu)
+    monkeypatch.setattr(xla, "nanoseconds", nanoseconds)
+    monkeypatch.setattr(xla, "is_cpu", lambda: on_cpu)
     objective, task = problems.load("film", 10_000)
     # Programs are kept by the objective's trace, so each case has its own.
     fun = objective.value if on_cpu else lambda *inputs: objective.value(*inputs) + 0.0
