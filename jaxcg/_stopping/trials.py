@@ -180,8 +180,9 @@ def _after_sides(
     """
     eps = point.setup.method.eps
     side = abs(trials.step[0]) * jnp.sqrt(line.d_d)
-    # f rises to both sides by clearly more than a flat curvature would explain.
-    walled = jnp.min(trials.change[:2]) > CLEAR * FLAT_UNITS * eps * side * side
+    # f rises to both sides. Noise in f may pass for a low wall, unless the slopes show it too.
+    height = jnp.where(trials.after[:2] > trials.change[:2], CLEAR * FLAT_UNITS * eps, eps**0.5)
+    walled = jnp.all(trials.change[:2] > height * side * side)
     noise = line.floors.noise + CLEAR * jnp.sqrt(work.sizes.rounding * point.value)
     denied = asked & ~walled & questions.denies_the_slope(trials, noise)
 
