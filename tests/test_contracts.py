@@ -19,17 +19,14 @@ NAMED = {"rule": "hz", "gtol": 1e-6}
 
 
 def train(opt, loss, params, updates, mask=None):
-    """The parameters, the state, and the kind of preconditioner after each update."""
-
     def step(pair, _):
         params, state = pair
         value, grad = jax.value_and_grad(loss)(params)
         grad = grad if mask is None else grad * mask
         moves, state = opt.update(grad, state, params, value=value, grad=grad, value_fn=loss)
-        return (optax.apply_updates(params, moves), state), optax.tree.get(state, "kind")
+        return (optax.apply_updates(params, moves), state), None
 
-    pair, kinds = lax.scan(step, (params, opt.init(params)), length=updates)
-    return *pair, kinds
+    return lax.scan(step, (params, opt.init(params)), length=updates)[0]
 
 
 def string(x):
@@ -37,24 +34,24 @@ def string(x):
 
 
 @pytest.mark.parametrize("chained", [True, False], ids=["freeze", "by hand"])
-def test_a_frozen_parameter_never_moves(chained):
+def test_a_frozen_parameter_never_moves(chained, large_pass):
     """One has a gradient from the start, and the other has none until the string reaches it."""
     free = ~np.isin(np.arange(200), [0, 199])
     if chained:
         opt = optax.chain(optax.freeze([True, False, True]), jaxcg.optimizer(memory=0))
         start = [jnp.zeros(1), jnp.zeros(198), jnp.zeros(1)]
-        params, _, kinds = train(opt, lambda p: string(jnp.concatenate(p)), start, 400)
+        params, state = train(opt, lambda p: string(jnp.concatenate(p)), start, 400)
     else:
-        params, _, kinds = train(jaxcg.optimizer(memory=0), string, jnp.zeros(200), 400, mask=free)
+        params, state = train(jaxcg.optimizer(memory=0), string, jnp.zeros(200), 400, mask=free)
     x = np.hstack(jax.tree.leaves(params))
-    assert kinds.any()  # a preconditioner was learned
+    assert optax.tree.get(state, "kind") != 0  # a preconditioner was learned
     assert_array_equal(x[~free], 0)
     assert abs(jax.grad(string)(x)[free]).max() < 1e-6
 
 
 def test_a_parameter_that_is_frozen_later_stops():
     opt, loss = jaxcg.optimizer("hz"), lambda x: S(np.arange(1, 4) * jnp.cosh(x - 1))
-    x, state, _ = train(opt, loss, jnp.zeros(3), 1)
+    x, state = train(opt, loss, jnp.zeros(3), 1)
     value, grad = jax.value_and_grad(loss)(x)
     moves, _ = opt.update(grad.at[0].set(0), state, x, value=value, grad=grad, value_fn=loss)
     assert moves[0] == 0 and loss(x + moves) < value

@@ -145,7 +145,6 @@ def test_a_dispersion_without_end_is_no_minimum():
         ways = jax.scipy.special.gammaln(y + k) - jax.scipy.special.gammaln(k)
         return -S(ways - k * jnp.log1p(jnp.exp(eta) / k) + y * (eta - jnp.logaddexp(p[3], eta)))
 
-    errors = []
     for seed in range(6):
         random = np.random.default_rng(seed)
         features = np.c_[np.ones(500), random.normal(size=(500, 2))]
@@ -153,9 +152,7 @@ def test_a_dispersion_without_end_is_no_minimum():
         score = lambda b, x=features, y=y: x.T @ (np.exp(x @ b) - y)
         result = solve(np.float64, f, np.zeros(4), features, y)
         assert status(result) == Status.NO_MINIMUM and result.njev < 300
-        errors.append(abs(result.x[:3] - optimize.fsolve(score, [1.5, 0, 0])).max())
-    # One run in forty leaps into f's noise before these have settled. Their standard error is 0.02.
-    assert sorted(errors)[-2] < 1e-4 and max(errors) < 2e-3
+        assert_allclose(result.x[:3], optimize.fsolve(score, [1.5, 0, 0]), atol=1e-4)
 
 
 def test_one_group_that_is_separated_is_no_minimum_unless_a_ridge_holds_it():
