@@ -50,14 +50,14 @@ def _races(records: list[Record]) -> str:
         seconds = ours["seconds"] if ours["end"] == "solved" else "failed"
         against = [LABELS[best.peer], str(best)] if best else ["-", "-"]
         case = [record["problem"], record["n"], ours["gradients"]]
-        rows.append([*case, seconds, *against, ours["first_seconds"], _first_call(record, best)])
+        firsts = [ours["first_seconds"], _first_call(record, best) if best else "-"]
+        rows.append([*case, seconds, *against, *firsts])
     header = ["Problem", "n", "Gradients", "Seconds", "Fastest peer", "Speed-up"]
     return table([*header, "First call (s)", "The peer's"], rows)
 
 
-def _first_call(record: Record, best: ratios.SpeedUp | None) -> str:
-    seconds = best and record["solvers"][best.peer].get("first_seconds")
-    return measured(seconds, at_least=best.at_least) if seconds else "-"
+def _first_call(record: Record, best: ratios.SpeedUp) -> str:
+    return measured(record["solvers"][best.peer]["first_seconds"], at_least=best.at_least)
 
 
 def _batches(records: list[Record]) -> str:

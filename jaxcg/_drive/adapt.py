@@ -39,8 +39,11 @@ _REGRESSED = 0.5  # a preconditioner has failed if f falls at less than this sha
 _FLATTER = 0.1  # unless g.g has come down to this share
 _DRIFT = 0.01  # a measurement stands until the run has drifted so far
 _BURST = 2  # plain CG must beat this multiple of the rate, since any new metric brings a burst
-_FORESEEN = 100  # times the run so far, at most; a window with no gain would predict no end
 _SPARE = 4  # derived: evaluations that must be left, for a restart and one step
+
+# Derived from the sparse set, where a factor costs a CPU a few thousand passes and the first review
+# comes after 40. Without a cap, a window with no gain would predict a run with no end.
+_FORESEEN = 100  # times the run so far
 
 
 class Outlook(NamedTuple):
