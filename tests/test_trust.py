@@ -152,7 +152,7 @@ def test_a_dispersion_without_end_is_no_minimum():
         score = lambda b, x=features, y=y: x.T @ (np.exp(x @ b) - y)
         result = solve(np.float64, f, np.zeros(4), features, y)
         assert status(result) == Status.NO_MINIMUM and result.njev < 300
-        assert_allclose(result.x[:3], optimize.fsolve(score, [1.5, 0, 0]), atol=1e-4)
+        assert_allclose(result.x[:3], optimize.fsolve(score, [1.5, 0, 0]), atol=1e-6)
 
 
 def test_one_group_that_is_separated_is_no_minimum_unless_a_ridge_holds_it():

@@ -47,7 +47,6 @@ class _Outcome(NamedTuple):
     moves: jax.Array  # it is a multiple of their direction,
     step: jax.Array  # by this step,
     reflects: jax.Array  # and a variable that a bound stops goes the other way
-    fell: jax.Array  # or it is the direction itself, along which f fell beyond Newton's step
     denied: jax.Array  # or Newton's step, less a flat part whose slope f does not bear out
 
 
@@ -55,8 +54,8 @@ def run(setup: Setup, state: State, work: Measurement) -> Measurement:
     """Make the trials that the stage calls for, and record what they show."""
     point = Point.of(setup, state, work.roots).after(work.trials)
     radial, sides = work.is_in(Stage.ORIGIN, Stage.OUTWARD), work.is_in(Stage.SIDES)
-    d = select(work.is_in(Stage.BEYOND), _unsettled(point, work), work.vector)
-    d = select(radial, point.x, d)
+    unsettled = _unsettled(point, work)
+    d = select(radial, point.x, select(work.is_in(Stage.BEYOND), unsettled, work.vector))
     balanced = point.balanced(d)
     d_d, slope = vectors.sums(vectors.products(balanced, balanced), along(point.g, d))
     line = _line(point, work, *vectors.maxima(d, balanced), d_d=d_d, slope=slope)
@@ -64,7 +63,10 @@ def run(setup: Setup, state: State, work: Measurement) -> Measurement:
     new, outcome = _concluded(point, work, line, trials, answer)
 
     step = vectors.subtract(work.step, vectors.scale(outcome.denied, work.flat_part))
-    kept = select(sides, step or work.vector, select(outcome.fell, d, work.vector))
+    # A leap is `length` times this vector, and so it takes the other variables by Newton's step.
+    pairs = zip(unsettled, work.vector, vectors.scale(1 / new.length, work.vector), strict=True)
+    leap = tuple(jnp.where(far != 0, whole, share) for far, whole, share in pairs)
+    kept = select(sides, step or work.vector, leap)
     names = sides | new.evidence.flat_step
     named = select(names, _touched(point, work, d), work.probe.undetermined)
     return new._replace(
@@ -168,7 +170,7 @@ def _concluded(
     work = work._replace(stage=stage, trials=work.trials + trials.made)
     work = work.with_evidence(falls=falls, endless=endless, receding=work.termination.receding)
     moves = falls | (root != 0)
-    return work, _Outcome(moves, step, reflects=sides & falls, fell=fell, denied=denied)
+    return work, _Outcome(moves, step, reflects=sides & falls, denied=denied)
 
 
 def _after_sides(
