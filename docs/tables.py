@@ -76,9 +76,6 @@ def _headlines() -> str:
     double, single = (speed.mean_speed_ups(_saved("speed", "large"), f"float{b}") for b in (64, 32))
     draws, fits = _saved("units", "random"), _saved("units", "nist")
 
-    def certified(solver: str) -> list[int]:
-        return [sum(r["solvers"][solver][key] for r in fits) for key in ("reached", "false")]
-
     def share(solver: str, key: str) -> str:
         return (
             f"{sum(r['solvers'][solver][key] for r in draws) / sum(r['draws'] for r in draws):.0%}"
@@ -115,8 +112,8 @@ def _headlines() -> str:
         ],
         [
             f"NIST's {len(fits)} regressions in float32, from their own starts",
-            "right in {}, with {} false claims".format(*certified("jaxcg")),
-            "`least_squares` is right in {}, with {}".format(*certified("least_squares")),
+            "right in {}, and reports success elsewhere in {}".format(*units.tally(fits, "jaxcg")),
+            "`least_squares`: {} and {}".format(*units.tally(fits, "least_squares")),
         ],
         [
             "Valleys, saddles and flat directions",

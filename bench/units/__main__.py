@@ -52,18 +52,16 @@ def _random(records: list[Record], dtype: str) -> str:
     return table(header, [*rows, [f"of {draws}", None, *shares]])
 
 
+def tally(records: list[Record], solver: str) -> tuple[int, int, int]:
+    """The fits that reach the certified value, the successes elsewhere, and the false ones."""
+    fits = [record["solvers"][solver] for record in records]
+    elsewhere = sum(fit["claimed"] and not fit["reached"] for fit in fits)
+    return sum(fit["reached"] for fit in fits), elsewhere, sum(fit["false"] for fit in fits)
+
+
 def _nist(records: list[Record]) -> str:
-    rows = [
-        [
-            solver,
-            *(
-                sum(r["solvers"][solver][key] for r in records)
-                for key in ("reached", "claimed", "false")
-            ),
-        ]
-        for solver in ("jaxcg", "least_squares")
-    ]
-    return table([f"Of {len(records)} fits", "Certified value", "Successes", "False ones"], rows)
+    header = [f"Of {len(records)} fits", "Certified value", "Successes elsewhere", "False ones"]
+    return table(header, [[s, *tally(records, s)] for s in ("jaxcg", "least_squares")])
 
 
 def render(records: list[Record]) -> str:
