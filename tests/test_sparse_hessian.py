@@ -1,11 +1,14 @@
 """The sparse Hessian at one point: what is recognised, what is refused, and the factor's size."""
 
+import tracemalloc
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.flatten_util import ravel_pytree
 from scipy import sparse
+from scipy.sparse import csgraph, linalg
 
 import jaxcg
 from bench.sparse import problems
@@ -150,6 +153,45 @@ def test_multigrid_takes_over_where_the_factor_is_too_dear(name, spread, monkeyp
     values = spectrum(*problems.BY_NAME[name](900))
     values = values[values > 1e-9]  # The held nodes have no curvature.
     assert 1.1 < values[-1] / values[0] < spread
+
+
+NODES = np.arange(20_000).reshape(100, -1)
+GRID = np.hstack([(lines[1:].ravel(), lines[:-1].ravel()) for lines in (NODES, NODES.T)])
+FAR_EDGES = {
+    "hub": np.array([NODES.ravel()[1:], 0 * NODES.ravel()[1:]]),
+    "shortcuts": np.random.default_rng(0).integers(NODES.size, size=(2, NODES.size // 4)),
+}
+
+
+def cycle_on(edges, components):
+    """The graph's Laplacian, its cycle, and the peak bytes for an entry while that was made."""
+    weights = 10 ** np.random.default_rng(0).uniform(-1, 1, edges.shape[1])
+    graph = sparse.coo_array((weights, tuple(edges)), (NODES.size, NODES.size))
+    laplacian = csgraph.laplacian(graph + graph.T) + 1e-3 * sparse.eye_array(NODES.size)
+    matrix = sparse.kron(laplacian, np.eye(components) + 0.5, format="csr")
+    tracemalloc.start()
+    try:
+        cycle = multigrid.cycle(matrix, np.tile(np.arange(components), NODES.size), 1e-16)
+        _, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    return matrix, linalg.LinearOperator(matrix.shape, cycle), peak / matrix.nnz
+
+
+@pytest.mark.parametrize("components", [1, 2])
+@pytest.mark.parametrize("kind", FAR_EDGES)
+def test_far_edges_do_not_fill_the_coarse_levels(kind, components):
+    *_, usual = [cycle_on(GRID, components) for _ in range(2)][-1]  # The first may import PyAMG.
+    matrix, cycle, peak = cycle_on(np.c_[GRID, FAR_EDGES[kind]], components)
+    assert peak < 1.5 * usual
+    assert linalg.cg(matrix, np.cos(np.arange(matrix.shape[0])), maxiter=40, M=cycle)[1] == 0
+
+
+@pytest.mark.parametrize("components", [1, 2])
+def test_multigrid_declines_a_random_graph(components):
+    edges = np.random.default_rng(0).integers(NODES.size, size=(2, 6 * NODES.size))
+    with pytest.raises(layout.DeclinedError, match="coupled too widely"):
+        cycle_on(edges, components)
 
 
 MATRIX = RANDOM.normal(size=(N, N))
