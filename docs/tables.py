@@ -127,7 +127,7 @@ def _headlines() -> str:
         _problems_solved("with bounds", cutest.part("bounded")),
         [
             "Vectors held",
-            f"{cell(held['auto'])}, and more while it learns or checks a stop",
+            f"{cell(held['auto'])}, give or take one, and more while it learns or checks a stop",
             f"optax.lbfgs holds {held['optax_lbfgs']}",
         ],
         [
