@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxcg
+from jaxcg._drive.programs import Programs
 from jaxcg._precondition.bfgs import DenseBFGS
 from tests.problems import (
     LEAN,
@@ -98,6 +99,24 @@ def test_the_lean_solve_holds_at_most_six_vectors(options):
     assert vectors_held((100_000,), gtol=1e-8, **options) < 6.1 + older
     # The default stop's linear CG adds the scales, and a byte for each unknown.
     assert vectors_held((100_000,), **options) < 7.25 + older
+
+
+@pytest.mark.parametrize("unused", [0, 3], ids=["one minimiser", "flat directions"])
+def test_a_bare_check_keeps_no_vector_of_an_earlier_stage(monkeypatch, unused):
+    """Between its programs it needs x, the gradient, the scales and linear CG's three."""
+    x0, held, call = jnp.zeros(20_011), [], Programs.call_packed
+
+    def counted(*args):
+        arrays = (v for v in jax.live_arrays() if v.shape == x0.shape)
+        held.append(len({v.unsafe_buffer_pointer() for v in arrays}) - 1)
+        return call(*args)
+
+    def fun(x):
+        return jnp.sum((jnp.linspace(1, 3, x.size) * jnp.cosh(x - 1))[unused:])
+
+    monkeypatch.setattr(Programs, "call_packed", counted)
+    assert jaxcg.minimize(fun, x0, **LEAN).success
+    assert max(held) == 6
 
 
 @pytest.mark.slow

@@ -33,9 +33,10 @@ def run_check(control: Control, setup: Setup, state: State, products: Callable[[
     solve: Callable[..., Measurement] = functools.partial(_solve, control, products, setup, state)
     if method.tiny:  # The calls from Python would take longer than the products.
         solve = compiled(_solve_at_once)
+    # A solve holds the most vectors, so it comes first, when no earlier record is still alive.
     table = [
-        (method.confirms, TRIALS, compiled(trials.run)),
         (is_solved_by_cg(setup, vectors.size(state.x)), SOLVES, solve),
+        (method.confirms, TRIALS, compiled(trials.run)),
         (method.dense, (Stage.DENSE,), compiled(dense.measure)),
         (True, (Stage.ASSESS,), compiled(distance.assess)),
     ]
@@ -45,8 +46,9 @@ def run_check(control: Control, setup: Setup, state: State, products: Callable[[
             work = control.when(work.is_in(*stages), action, work) if applies else work
         return work
 
-    first = control.call(check.begin, setup, state)
-    work = control.repeat(lambda work: ~work.is_in(Stage.DONE), act, first)
+    work = control.repeat(
+        lambda work: ~work.is_in(Stage.DONE), act, control.call(check.begin, setup, state)
+    )
     state, keeps = control.call(check.conclude, setup, state, work)
     if method.learns:
         state = control.when(keeps, lambda state: control.call(_scaled, state, work.roots), state)
@@ -56,7 +58,8 @@ def run_check(control: Control, setup: Setup, state: State, products: Callable[[
 def _solve(
     control: Control, products: Callable[[], int], setup: Setup, state: State, work: Measurement
 ) -> Measurement:
-    first, work = control.call(krylov.start, setup, state, work), work._replace(vector=())
+    vector, work = work.vector, work._replace(vector=())
+    first = control.call(krylov.start, setup, vector, state, work, donate=True)
 
     def advance(solve: Solve) -> Solve:
         return control.call(_advance, setup, solve, state, work, np.int32(products()), donate=True)
@@ -66,7 +69,7 @@ def _solve(
 
 
 def _solve_at_once(setup: Setup, state: State, work: Measurement) -> Measurement:
-    end = _advance(setup, krylov.start(setup, state, work), state, work, NEVER // 2)
+    end = _advance(setup, krylov.start(setup, work.vector, state, work), state, work, NEVER // 2)
     return krylov.finish(setup, state, work, end)
 
 

@@ -66,14 +66,15 @@ class Solve(NamedTuple):
 
 
 @one_kernel
-def start(setup: Setup, state: State, work: Measurement) -> Solve:
+def start(setup: Setup, vector: Vector, state: State, work: Measurement) -> Solve:
+    """`vector` is the record's. It comes apart, so that the solve can take over its memory."""
     point = Point.of(setup, state, work.roots).after(work.products)
     hessian, probing, fresh = point.hessian, work.is_in(Stage.PROBE), work.restart.count == 0
     unit, zero = work.sizes.force, jnp.zeros_like(state.scale)
     b = vectors.scale(jnp.where(probing | (unit == 0), 0, -1 / unit), point.forces())
     # Each check has its own vector, so that it finds a new mixture of the flat directions.
     random = hessian.tangential(hessian.signs(-1 - work.probe.checks))
-    d = select(fresh, times(tuple(map(jnp.sign, point.movable)), random), work.vector)
+    d = select(fresh, times(tuple(map(jnp.sign, point.movable)), random), vector)
     goal, long = distance.goals(point, work)
     affordable = point.evaluations_left(work.products, work.trials) // PRICE
     limit = work.products + jnp.minimum(_allowance(setup, state)[0], affordable)
