@@ -5,6 +5,7 @@ import tracemalloc
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pyamg  # noqa: F401  # A first cycle would import it, within the memory that is measured.
 import pytest
 from jax.flatten_util import ravel_pytree
 from scipy import sparse
@@ -181,7 +182,7 @@ def cycle_on(edges, components):
 @pytest.mark.parametrize("components", [1, 2])
 @pytest.mark.parametrize("kind", FAR_EDGES)
 def test_far_edges_do_not_fill_the_coarse_levels(kind, components):
-    *_, usual = [cycle_on(GRID, components) for _ in range(2)][-1]  # The first may import PyAMG.
+    *_, usual = cycle_on(GRID, components)
     matrix, cycle, peak = cycle_on(np.c_[GRID, FAR_EDGES[kind]], components)
     assert peak < 1.5 * usual
     assert linalg.cg(matrix, np.cos(np.arange(matrix.shape[0])), maxiter=40, M=cycle)[1] == 0

@@ -46,6 +46,7 @@ def run_check(control: Control, setup: Setup, state: State, products: Callable[[
             work = control.when(work.is_in(*stages), action, work) if applies else work
         return work
 
+    # The first record has no name here, since that would keep its vector alive.
     work = control.repeat(
         lambda work: ~work.is_in(Stage.DONE), act, control.call(check.begin, setup, state)
     )
